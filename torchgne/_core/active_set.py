@@ -1,0 +1,91 @@
+"""Newton's method on a guessed active set. Near a solution it lands on it to machine precision."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .dense import Scales, Solve
+from .interior import RIGID
+from .problem import Point, Problem
+from .region import Region
+from .tensors import select
+
+
+@dataclass
+class ActiveSet:
+    at_lower: Tensor
+    at_upper: Tensor
+    rows: Tensor
+
+    @classmethod
+    def guess(cls, problem: Problem, point: Point, y: Tensor, scales: Scales) -> "ActiveSet":
+        """A constraint is active where its multiplier outweighs its slack."""
+        region = problem.region
+        target = point.x - point.stationarity(y) / scales.curvature
+        rows = problem.equality | (y * scales.compliance > point.values)
+        return cls(target <= region.lower, target >= region.upper, rows)
+
+    def factor(self, problem: Problem, point: Point, y: Tensor, scales: Scales) -> Solve:
+        """Solves for a step, given `rx` (a move where held at a bound) and `ry` (a dy where inactive)."""
+        held = self.at_lower | self.at_upper
+        p = torch.where(held, RIGID * scales.curvature, 0)
+        q = torch.where(self.rows, 0, RIGID * scales.compliance)
+        solve = problem.linearize(point.x, y).factor(point.rows, point.forces, p, q, scales)
+        return lambda rx, ry: solve(torch.where(held, p * rx, rx), torch.where(self.rows, ry, q * ry))
+
+    def pin(self, region: Region, free: Tensor, origin: Tensor | float = 0.0) -> Tensor:
+        """`free`, except for `bound - origin` on the variables held at a bound."""
+        return torch.where(
+            self.at_lower, region.lower - origin, torch.where(self.at_upper, region.upper - origin, free)
+        )
+
+
+def seed_multipliers(problem: Problem, point: Point, scales: Scales) -> Tensor:
+    """Multipliers that are next to nothing, yet mark the rows on which the point lies as active."""
+    seed = problem.eps**0.6 * problem.size(point, scales).unsqueeze(-1) * scales.compliance.rsqrt()
+    return torch.where(point.values < seed * scales.compliance, seed, 0)
+
+
+@dataclass
+class Refined:
+    """The best point met, its KKT error, whether that is at rounding level, and the iterations spent."""
+
+    x: Tensor
+    y: Tensor
+    error: Tensor
+    solved: Tensor
+    iterations: Tensor
+
+
+def refine(
+    problem: Problem, point: Point, y: Tensor, scales: Scales, floor: Tensor, active: Tensor, limit: int = 8
+) -> Refined:
+    """Iterates while the error falls. `floor` stands in for the size of a solution at the origin."""
+    error = problem.error(point, y, scales)
+    size = problem.size(point, scales).maximum(floor)
+    best = Refined(point.x, y, error, active, torch.zeros_like(error, dtype=torch.long))
+    running = active & (error > problem.eps * size) & error.isfinite()
+    misses = torch.zeros_like(best.iterations)
+    for _ in range(limit):
+        if not running.any():
+            break
+        guess = ActiveSet.guess(problem, point, y, scales)
+        dx, dy = guess.factor(problem, point, y, scales)(
+            guess.pin(problem.region, -point.stationarity(y), point.x),
+            torch.where(guess.rows, -point.values, -y),
+        )
+        running = running & (dx.sum(-1) + dy.sum(-1)).isfinite()
+        x = select(running, problem.region.clamp(guess.pin(problem.region, point.x + dx)), point.x)
+        point, y = problem.at(x), select(running, torch.where(guess.rows, y + dy, 0), y)
+        error = problem.error(point, y, scales)
+        better, stuck = running & (error < best.error), error > 0.5 * best.error
+        best.x, best.y = select(better, x, best.x), select(better, y, best.y)
+        best.error = torch.where(better, error, best.error)
+        best.iterations = best.iterations + running
+        size = torch.where(better, problem.size(point, scales).maximum(floor), size)
+        misses = misses + stuck
+        settled = (best.error <= 4 * problem.eps * size) | (stuck & (best.error <= problem.eps**0.8 * size))
+        running = running & ~settled & (misses < 3) & error.isfinite()
+    best.solved = active & (best.error <= problem.eps**0.8 * size)
+    return best

@@ -1,0 +1,75 @@
+"""Spectral projected gradient ascent: the matrix-free inner maximiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .tensors import norm, select
+
+# Maps a point to its value, the rounding error of that value, and its gradient.
+Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+@dataclass
+class Ascended:
+    x: Tensor
+    value: Tensor
+    step: Tensor
+    evaluations: Tensor
+
+
+def first_step(x: Tensor, slope: Tensor) -> Tensor:
+    """A step size that moves `x` by a hundredth of its length."""
+    return (0.01 * norm(x).clamp_min(0.01) / norm(slope)).nan_to_num(1.0, 1.0).clamp_min(1e-30)
+
+
+def spectral_step(move: Tensor, change: Tensor, step: Tensor) -> Tensor:
+    """Barzilai and Borwein's step for a cost whose gradient changed by `change` over `move`."""
+    bend = (move * change).sum(-1)
+    proposed = torch.where(bend > 0, move.square().sum(-1) / bend, 4 * step).minimum(1e3 * step)
+    return torch.where(move.any(-1), proposed.clamp(1e-30, 1e30), step)
+
+
+def ascend(
+    objective: Objective,
+    project: Callable[[Tensor, Tensor], Tensor],
+    x: Tensor,
+    anchor: Tensor,
+    *,
+    accuracy: float,
+    max_steps: int,
+    step: Tensor | None = None,
+    active: Tensor | None = None,
+) -> Ascended:
+    """Ascends from a feasible `x` until a step is below `accuracy` times the distance from `anchor`.
+
+    `project(point, near)` projects, given a projected point nearby.
+    """
+    value, _, slope = objective(x)
+    step = first_step(x, slope) if step is None else step
+    running = value.isfinite() if active is None else active & value.isfinite()
+    reference, evaluations = value, running.long()
+    longest = step
+    for _ in range(max_steps):
+        trial = project(select(running, x + step.unsqueeze(-1) * slope, x), x)
+        move = trial - x
+        # The residual is taken at the longest step so far: a short one would make any point look final.
+        residual = norm(move) * (longest / step).clamp(1, 1e3)
+        resolution = 4 * torch.finfo(x.dtype).eps * norm(x)
+        running = running & (residual > accuracy * norm(x - anchor)) & (norm(move) > resolution)
+        if not running.any():
+            break
+        reached, rounding, trial_slope = objective(trial)
+        evaluations = evaluations + running
+        enough = reached + rounding >= reference + 1e-4 * (slope * move).sum(-1)
+        good = running & enough & (reached + trial_slope.sum(-1)).isfinite()
+        longest = torch.where(good, longest.maximum(step), longest)
+        step = torch.where(
+            good, spectral_step(move, slope - trial_slope, step), torch.where(running, step / 4, step)
+        )
+        x, slope = select(good, trial, x), select(good, trial_slope, slope)
+        value = torch.where(good, reached, value)
+        reference = torch.where(good, reference.lerp(value, 0.3), reference)
+    return Ascended(x, value, step, evaluations)

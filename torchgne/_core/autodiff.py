@@ -1,0 +1,164 @@
+"""Derivatives of user functions, in any grad mode.
+
+Instances never interact, so the gradient of a sum over instances holds each one's own gradient.
+Jacobians use the same fact: copies of the point go on a new left axis, one copy per row.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .tensors import finite_or_zero, fixed_uniform, left_axis
+
+# Entries of the stacked copies handed to one call of a user function.
+CHUNK = 2**21
+
+
+def chunks(count: int, entries_each: int) -> list[slice]:
+    size = max(1, CHUNK // max(1, entries_each))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+@contextlib.contextmanager
+def no_graph() -> Iterator[None]:
+    """No graph is recorded, yet tensors made here can enter one: inference mode is left."""
+    if torch.compiler.is_compiling():
+        with torch.no_grad():
+            yield
+    else:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)(map_tensors(function, item) for item in value)
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return value
+
+
+class _CloneInferenceTensors(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tensors(lambda t: t.clone() if t.is_inference() else t, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def traced(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """Calls `function`, even if it captured tensors made in inference mode, which autograd refuses."""
+    try:
+        return function(*inputs)
+    except RuntimeError as error:
+        if "inference tensor" not in str(error).lower():
+            raise
+    with _CloneInferenceTensors():
+        return function(*inputs)
+
+
+def leaf(x: Tensor) -> Tensor:
+    return (x.clone() if x.is_inference() else x).detach().requires_grad_()
+
+
+def pull_back(
+    output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor | None = None, *, graph: bool = False
+) -> tuple[Tensor, ...]:
+    """The gradient of `(weights * output).sum()`; zero for an input that the output ignores."""
+    if not output.requires_grad:
+        return tuple(torch.zeros_like(x) for x in inputs)
+    # A scalar output avoids the slow import that torch's check of `grad_outputs` brings.
+    total = output.sum() if weights is None else (output * weights).sum()
+    found = torch.autograd.grad(total, inputs, retain_graph=True, create_graph=graph, allow_unused=True)
+    return tuple(torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found))
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """`function(x)` and the gradient of its sum, both detached."""
+    if torch.compiler.is_compiling():
+        value, backward = torch.func.vjp(function, x)[:2]
+        return value, backward(torch.ones_like(value))[0]
+    with torch.enable_grad():
+        x = leaf(x)
+        value = traced(function, x)
+        return value.detach(), pull_back(value, (x,))[0]
+
+
+def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return value_and_gradient(function, x)[1]
+
+
+def attached_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient of `function(x).sum()`, itself differentiable in `x` and in captured tensors."""
+    point = x.view_as(x) if x.requires_grad else leaf(x)
+    return pull_back(traced(function, point), (point,), graph=True)[0]
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
+    """The `(..., count, D)` Jacobian of `function: (..., D) -> (..., count)`."""
+
+    def rows(part: slice) -> Tensor:
+        copies = x.expand(part.stop - part.start, *x.shape).contiguous()
+        return gradient(lambda z: function(z)[..., part].diagonal(dim1=0, dim2=-1), copies)
+
+    return torch.cat([rows(part) for part in chunks(count, x.numel())]).movedim(0, -2)
+
+
+def hessian_rows(function: Callable[[Tensor, slice], Tensor], x: Tensor, cost: int = 1) -> Tensor:
+    """`(..., D, D)`: row j is row j of the Hessian of the scalar that `function` gives for copy j.
+
+    `function(copies, rows)` receives the copies for a slice of rows. Non-finite entries, which x^1.8
+    gives at 0, become zero: they belong to variables held at a bound.
+    """
+
+    def rows(part: slice) -> Tensor:
+        with torch.enable_grad():
+            copies = leaf(x.expand(part.stop - part.start, *x.shape).contiguous())
+            slopes = attached_gradient(lambda z: function(z, part), copies)
+            return pull_back(slopes[..., part].diagonal(dim1=0, dim2=-1), (copies,))[0]
+
+    stacked = torch.cat([rows(part) for part in chunks(x.shape[-1], x.numel() * cost)])
+    return finite_or_zero(stacked.movedim(0, -2))
+
+
+def block_jacobians(output: Tensor, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Jacobians of `output (..., d)` where every index of `...` depends on that index of the inputs only.
+
+    Each comes as a diagonal `(..., d)` if two probes show it to be one, else as `(..., d, d)`.
+    """
+    width = output.shape[-1]
+    with torch.enable_grad():
+        sums = tuple(map(finite_or_zero, pull_back(output, inputs)))
+        if width == 1:
+            return sums
+        probe = 1 + fixed_uniform((width,), output, seed=1)
+        slack = 64 * torch.finfo(output.dtype).eps
+        diagonal = [
+            torch.allclose(finite_or_zero(product), total * probe, rtol=slack, atol=0)
+            for total, product in zip(sums, pull_back(output, inputs, probe))
+        ]
+        if all(diagonal):
+            return sums
+        units = left_axis(torch.eye(width).to(output), output.ndim - 1)
+        rows = zip(*(pull_back(output, inputs, unit) for unit in units))
+    return tuple(
+        total if is_diagonal else finite_or_zero(torch.stack(row, -2))
+        for total, is_diagonal, row in zip(sums, diagonal, rows)
+    )
+
+
+def hessian_product(function: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map `v -> H v`, for the Hessian H of `function(x).sum()`."""
+    with torch.enable_grad():
+        x = leaf(x)
+        slopes = attached_gradient(function, x)
+
+    def product(vector: Tensor) -> Tensor:
+        with torch.enable_grad():
+            return finite_or_zero(pull_back(slopes, (x,), vector)[0])
+
+    return product

@@ -1,0 +1,116 @@
+"""Makes user functions safe on batches: finds those written for one profile, and vectorises them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import autodiff
+from .tensors import finite_or_zero, largest
+
+_ADVICE = (
+    "Write it for profiles of shape (..., D): a[..., 0] in place of a[0] or a[:, 0], a.sum(-1, keepdim=True) "
+    "in place of a.sum(), torch.stack(values, -1) to collect results, and a @ M.mT in place of M @ a."
+)
+# What torch raises when shapes do not fit.
+SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
+
+
+def as_columns(result: Any, a: Tensor, name: str) -> Tensor:
+    """A function's result as `(..., k)`: lists are stacked, and a missing last axis is added."""
+    batch = a.shape[:-1]
+    if isinstance(result, (list, tuple)) and result:
+        columns = [
+            a.new_full((*batch, 1), item) if isinstance(item, (int, float)) else as_columns(item, a, name)
+            for item in result
+        ]
+        return torch.cat(columns, -1)
+    if not isinstance(result, Tensor):
+        raise TypeError(
+            f"{name} must return a tensor or a list of tensors, got {type(result).__name__}. "
+            "Compute it with torch operations, so that autograd can differentiate it."
+        )
+    if result.shape == batch:
+        result = result.unsqueeze(-1)
+    if result.shape[:-1] != batch:
+        raise ValueError(
+            f"{name} returned shape {tuple(result.shape)} for a profile of shape {tuple(a.shape)}; expected "
+            f"the same leading axes, {tuple(batch)}. If its data is batched, give the game that batch_shape."
+        )
+    return result.to(a.dtype)
+
+
+def agree(first: Tensor, second: Tensor) -> bool:
+    """Equal up to rounding."""
+    if first.shape != second.shape:
+        return False
+    slack = torch.finfo(first.dtype).eps ** 0.6
+    size = largest(finite_or_zero(first).abs()).unsqueeze(-1)
+    return bool((((first - second).abs() <= slack * size) | ~(first.isfinite() | second.isfinite())).all())
+
+
+def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | None:
+    """How `function` fails to treat profiles independently, if it does. `probes` is `(2, *batch, D)`."""
+    mixed = (
+        f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
+    )
+    try:
+        single = function(probes[0])
+        # Sizes of 2 and 3, so that no one accident of shapes lets a wrong axis pass.
+        stacked, other = function(probes), function(probes[[1, 1, 0]].unsqueeze(0))
+    except SHAPE_ERRORS as error:
+        return f"{str(error).rstrip('.')}. It must broadcast over batch axes. {_ADVICE}"
+    if not agree(single, function(probes[0])):
+        return "it gives different values for the same profile, so it draws random numbers or keeps state"
+    if not (agree(single, stacked[0]) and agree(single, other[0, 2]) and agree(stacked[1], other[0, 0])):
+        return mixed
+    # Along each batch axis in turn, all but one instance change; that one must keep its value.
+    for axis, size in enumerate(probes.shape[1:-1]):
+        for kept in {0, size - 1} if size > 1 else ():
+            changed = probes[1].clone()
+            changed.select(axis, kept).copy_(probes[0].select(axis, kept))
+            if not agree(single.select(axis, kept), function(changed).select(axis, kept)):
+                return mixed
+    return None
+
+
+def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int | None) -> Tensor:
+    """Maps `function`, which handles only its last `native_ndim` axes, over the others."""
+    if native_ndim is None or a.ndim <= native_ndim:
+        return function(a)
+    extra = a.shape[: a.ndim - native_ndim]
+    return torch.vmap(function)(a.flatten(0, len(extra) - 1)).unflatten(0, extra)
+
+
+def native_ndim(function: Callable[[Tensor], Tensor], probes: Tensor, name: str) -> int | None:
+    """The argument of `vectorised` that makes `function` safe; `None` where it is safe as it is."""
+    fault = mixing_fault(function, probes)
+    if fault is None:
+        return None
+    for ndim in sorted({1, probes.ndim - 1}):
+        if mixing_fault(functools.partial(vectorised, function, native_ndim=ndim), probes) is None:
+            return ndim
+    raise ValueError(f"{name} cannot be used: {fault}")
+
+
+def depends_on(function: Callable[[Tensor], Tensor], probes: Tensor, count: int) -> Tensor:
+    """A `(count, D)` mask of the variables that move each output at any of the probes."""
+    slopes = autodiff.jacobian(function, probes, count)
+    return (slopes.nan_to_num(0.0) != 0).flatten(0, -3).any(0)
+
+
+def detached_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is detached from autograd: it changes with the profile but has no gradient. "
+        "Remove .detach(), .item(), .numpy(), torch.no_grad() and torch.tensor([...]) from it."
+    )
+
+
+def require_graph(function: Callable[[Tensor], Tensor], probes: Tensor, name: str) -> None:
+    """Refuses a function that moves with the profile while autograd sees no path through it."""
+    with torch.enable_grad():
+        values = autodiff.traced(function, autodiff.leaf(probes))
+    if not values.requires_grad and (values[0] - values[1]).nan_to_num(0.0).any():
+        raise detached_error(name)

@@ -1,0 +1,188 @@
+"""One predictor-corrector step of a primal-dual interior-point method (after Mehrotra).
+
+Bounds and inequality rows form pairs of a slack and a dual, stacked as [lower bounds, upper bounds, rows].
+Entries that are no pair (an infinite bound, a fixed variable, an equality) keep a slack of 1.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .dense import Scales, Solve
+from .problem import Point, Problem
+from .tensors import TINY, finite_or_zero, join, nan_to_inf
+
+# A diagonal this much larger than the curvature holds a variable still.
+RIGID = 1e30
+_BACKTRACKS = 12
+
+
+@dataclass
+class Iterate:
+    x: Tensor
+    slack: Tensor
+    dual: Tensor
+
+    @property
+    def y(self) -> Tensor:
+        return self.dual[..., 2 * self.x.shape[-1] :]
+
+
+def move_inside(problem: Problem, x: Tensor, share: float = 0.01) -> Tensor:
+    """`x`, kept off its bounds by a share of the typical box."""
+    region = problem.region
+    lower, upper = region.typical_box()
+    margin = share * torch.where(upper > lower, upper - lower, (region.upper - region.lower).clamp_max(1))
+    return x.clamp(region.lower + margin, region.upper - margin)
+
+
+class InteriorPoint:
+    """`energy` is the unit of complementarity: the gain that a first step promises."""
+
+    def __init__(self, problem: Problem, like: Tensor) -> None:
+        region = problem.region
+        self.problem, self.size = problem, like.shape[-1]
+        self.free = (region.lower < region.upper).to(like.dtype)
+        self.any_fixed = not bool(self.free.all())
+        self.inequality = (~problem.equality).to(like.dtype)
+        sides = [self.free * region.lower.isfinite(), self.free * region.upper.isfinite()]
+        self.paired = join([*sides, self.inequality], like)
+        self.pairs = self.paired.sum(-1).clamp_min(1)
+
+    def _split(self, stacked: Tensor) -> tuple[Tensor, ...]:
+        return stacked.split([self.size, self.size, self.problem.count], -1)
+
+    def energy(self, point: Point, scales: Scales) -> Tensor:
+        violated = torch.where(self.problem.equality, point.values, point.values.clamp_max(0))
+        slopes = (self.free * point.field.square() / scales.curvature).mean(-1)
+        rows = (violated.square() / scales.compliance).sum(-1) / self.size
+        spread = (self.free * scales.curvature * point.x.square()).mean(-1)
+        energy = finite_or_zero(slopes + rows + 1e-6 * spread)
+        return torch.where(energy > TINY, energy, 1e-6 * scales.curvature.mean(-1))
+
+    def start(self, point: Point, scales: Scales, energy: Tensor, barrier: Tensor) -> Iterate:
+        """A perfectly centred start, with complementarity `barrier * energy`."""
+        region, values = self.problem.region, point.values
+        unit = (energy.unsqueeze(-1) * scales.compliance).sqrt()
+        # A row that holds keeps its true slack, so that the iterates of a linear row never leave it.
+        rows = torch.where(
+            values > 0.01 * unit, values, values.abs().maximum(unit * barrier.sqrt()[..., None])
+        )
+        slack = torch.cat([point.x - region.lower, region.upper - point.x, rows], -1)
+        slack = torch.where(self.paired > 0, slack, 1)
+        return Iterate(point.x, slack, self.paired * (barrier * energy).unsqueeze(-1) / slack)
+
+    def _gap(self, slack: Tensor, dual: Tensor) -> Tensor:
+        return (slack * dual).mul_(self.paired).sum(-1) / self.pairs
+
+    def measure(self, point: Point, at: Iterate, scales: Scales, energy: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual and the mean complementarity, both relative. Their sum is the merit."""
+        low, high, y = self._split(at.dual)
+        dual = (point.stationarity(y) - low).add_(high)
+        if self.any_fixed:
+            dual = dual * self.free
+        primal = point.values - self.inequality * self._split(at.slack)[2]
+        squares = dual.square_().div_(scales.curvature).sum(-1) + (primal.square() / scales.compliance).sum(
+            -1
+        )
+        return (squares / (self.size * energy)).sqrt(), self._gap(at.slack, at.dual) / energy
+
+    def _direction(
+        self, solve: Solve, point: Point, at: Iterate, ratio: Tensor, target: Tensor | None
+    ) -> Iterate:
+        """Newton's direction towards `slack * dual = target`, which is 0 if not given."""
+        y, row_slack = at.y, self._split(at.slack)[2]
+        safe_y = torch.where(self.problem.equality, 1, y)
+        rx, ry, pulled = -point.stationarity(y), -point.values, -at.dual
+        row_target: Tensor | float = 0.0
+        if target is not None:
+            pull = target / at.slack
+            low, high, _ = self._split(pull)
+            row_target = self._split(target)[2]
+            rx, ry, pulled = rx.add_(low).sub_(high), ry + row_target / safe_y, pulled.add_(pull)
+        dx, dy = solve(rx, ry)
+        if self.any_fixed:
+            dx = dx * self.free
+        slack = torch.cat([dx, -dx, (row_target - row_slack * (y + dy)) / safe_y], -1).mul_(self.paired)
+        dual = pulled.addcmul_(ratio, slack, value=-1)
+        dual[..., 2 * self.size :] = dy
+        return Iterate(dx, slack, dual)
+
+    def _longest(self, at: Iterate, step: Iterate, inverse_dual: Tensor) -> Tensor:
+        """The step length at which the first slack or dual reaches 0."""
+        shrink = (step.slack / at.slack).amin(-1).minimum((step.dual * inverse_dual).amin(-1))
+        return (-shrink).clamp_min(TINY).reciprocal()
+
+    def step(
+        self,
+        point: Point,
+        at: Iterate,
+        scales: Scales,
+        energy: Tensor,
+        ceiling: Tensor,
+        careful: Tensor,
+        longest: Tensor,
+    ) -> tuple[Iterate, Point, Tensor, Tensor]:
+        """The next iterate, its point, its merit (below `ceiling`) and the share of the step taken.
+
+        `longest` caps that share; 0 holds an instance still. `careful` instances skip the corrector, whose direction need not lower the merit.
+        """
+        problem = self.problem
+        ratio = at.dual / at.slack
+        low, high, rows = self._split(ratio)
+        p = low + high
+        if self.any_fixed:
+            p = p + RIGID * (1 - self.free) * scales.curvature
+        q = torch.where(problem.equality, 0, rows.reciprocal())
+        solve = problem.linearize(at.x, at.y).factor(point.rows, point.forces, p, q, scales)
+        inverse_dual = self.paired / at.dual.clamp_min(TINY)
+
+        residual, gap = self.measure(point, at, scales, energy)
+        affine = self._direction(solve, point, at, ratio, None)
+        reach = self._longest(at, affine, inverse_dual).clamp_max(1)
+        second_order = affine.slack.mul_(affine.dual)
+        predicted = (1 - reach) + reach.square() * second_order.sum(-1) / (
+            self.pairs * (gap * energy).clamp_min(TINY)
+        )
+        centering = torch.where(careful, 0.5, predicted.clamp(1e-2, 1) ** 3)
+        # Complementarity that falls far ahead of the residual jams the iterates against the boundary.
+        wanted = (centering * gap).maximum((0.01 * residual).minimum(0.5 * gap)) * energy
+        trust = torch.where(careful, 0, torch.where(reach > 0.1, 1, reach))
+        target = second_order.mul_(-trust.unsqueeze(-1)).addcmul_(self.paired, wanted.unsqueeze(-1))
+        step = self._direction(solve, point, at, ratio, target)
+
+        keep = (1 - gap).clamp(0.99, 0.9999)
+        length = (keep * self._longest(at, step, inverse_dual)).minimum(longest)
+        return self._search(at, step, length, scales, energy, residual + gap, ceiling)
+
+    def _search(
+        self,
+        at: Iterate,
+        step: Iterate,
+        length: Tensor,
+        scales: Scales,
+        energy: Tensor,
+        merit: Tensor,
+        ceiling: Tensor,
+    ) -> tuple[Iterate, Point, Tensor, Tensor]:
+        usable = (length + step.x.sum(-1) + step.dual.sum(-1)).isfinite()
+        if not usable.all():
+            step = Iterate(*(finite_or_zero(part) for part in (step.x, step.slack, step.dual)))
+        length = torch.where(usable, length, 0)
+        ceiling = ceiling.maximum(merit)
+        for attempt in range(_BACKTRACKS + 1):
+            share = length.unsqueeze(-1)
+            trial = Iterate(
+                self.problem.region.clamp(torch.addcmul(at.x, share, step.x)),
+                torch.addcmul(at.slack, share, step.slack),
+                torch.addcmul(at.dual, share, step.dual),
+            )
+            point = self.problem.at(trial.x)
+            reached = nan_to_inf(torch.add(*self.measure(point, trial, scales, energy)))
+            good = reached.isfinite() if self.problem.descend else reached <= ceiling - 1e-4 * length * merit
+            good = good | (length == 0)
+            if good.all():
+                break
+            length = torch.where(good, length, length * (0.4 if attempt < _BACKTRACKS - 1 else 0))
+        return trial, point, reached, length

@@ -1,0 +1,210 @@
+"""The KKT solver: interior-point steps, finished on the active set, with least squares in reserve.
+
+Every instance has its own phase, line search and ending. The state is a dict of tensors with the batch
+axes first, so that an optimizer can save it.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import least_squares
+from .active_set import refine, seed_multipliers
+from .dense import DenseJacobian, Scales
+from .interior import InteriorPoint, Iterate, move_inside
+from .problem import Point, Problem
+from .tensors import finite_or_zero, select
+
+State = dict[str, Tensor]
+
+INTERIOR, LEAST_SQUARES, SOLVED, STUCK = range(4)
+# The relative error at which the active set is first tried.
+_FIRST_REFINEMENT = 1e-3
+# Steps without a tenth less merit, and steps in all, after which a phase ends.
+_PATIENCE = 10
+_PHASE_LIMIT = 100
+
+
+class KKTSolver:
+    """`state["x"]` and `state["y"]` hold the best point and multipliers met. `reserve` allows least squares."""
+
+    def __init__(self, problem: Problem, state: State, *, reserve: bool = False) -> None:
+        self.problem, self.state, self.reserve = problem, state, reserve
+        self._point: Point | None = None
+        self._interior: InteriorPoint | None = None
+
+    @property
+    def scales(self) -> Scales:
+        return Scales(self.state["curvature"], self.state["compliance"])
+
+    @property
+    def running(self) -> Tensor:
+        return self.state["phase"] < SOLVED
+
+    @property
+    def solved(self) -> Tensor:
+        return self.state["phase"] == SOLVED
+
+    def _update(self, mask: Tensor, **values: Tensor | float) -> None:
+        everyone = bool(mask.all())
+        for name, value in values.items():
+            if not isinstance(value, Tensor):
+                self.state[name] = self.state[name].masked_fill(mask, value)
+            elif everyone or name not in self.state:
+                self.state[name] = value
+            else:
+                self.state[name] = select(mask, value, self.state[name])
+
+    def _method(self, like: Tensor) -> InteriorPoint:
+        self._interior = self._interior or InteriorPoint(self.problem, like)
+        return self._interior
+
+    def start(
+        self,
+        x: Tensor,
+        y: Tensor | None = None,
+        *,
+        warm: bool = False,
+        mask: Tensor | None = None,
+        barrier: float = 1.0,
+    ) -> None:
+        """Starts the masked instances at `x`. If `warm`, the active set of `x` and `y` is tried first.
+
+        A small `barrier` keeps the iterates near the start, where 1 first draws them to the centre.
+        """
+        problem = self.problem
+        mask = torch.ones_like(x[..., 0], dtype=torch.bool) if mask is None else mask
+        zero = torch.zeros_like(x[..., 0])
+        counter = torch.zeros_like(zero, dtype=torch.long)
+        point = self._finite_start(x)
+        method = self._method(x)
+        idle = x.new_zeros(*x.shape[:-1], problem.count)
+        jacobian = problem.linearize(point.x, idle)
+        self.reserve = self.reserve and isinstance(jacobian, DenseJacobian)
+        scales = problem.scales(point, jacobian)
+        energy = method.energy(point, scales)
+        first = method.start(point, scales, energy, zero + barrier)
+        self._update(
+            mask, x=point.x, y=idle, error=zero + math.inf, origin=point.x, iterate=first.x, slack=first.slack,
+            dual=first.dual, curvature=scales.curvature, compliance=scales.compliance, energy=energy,
+            ceiling=zero, record=zero + math.inf, idle=counter, age=counter, iterations=counter,
+            careful=zero > 0, refine_below=zero + _FIRST_REFINEMENT, dense=counter + self.reserve,
+            phase=torch.where(point.finite(), INTERIOR, STUCK),
+        )  # fmt: skip
+        self._point = point if mask.all() else None
+        if warm:
+            point = problem.at(problem.region.clamp(x))
+            y = seed_multipliers(problem, point, scales) if y is None else finite_or_zero(y)
+            self._refine(point, y, mask & self.running)
+
+    def _finite_start(self, x: Tensor) -> Point:
+        """Backs off towards the centre, and on to the corner nearest 0, where the field is undefined."""
+        problem = self.problem
+        point = problem.at(move_inside(problem, x))
+        if point.finite().all():
+            return point
+        center = problem.region.center(x.shape[:-1])
+        corner = problem.region.clamp(torch.zeros_like(x))
+        for spare in ((x + center) / 2, center, corner.lerp(center, 0.1), corner.lerp(center, 1e-3)):
+            point = problem.at(select(point.finite(), point.x, move_inside(problem, spare, 1e-4)))
+            if point.finite().all():
+                break
+        return point
+
+    def step(self, active: Tensor | None = None, longest: float = 1.0) -> None:
+        """One iteration for every running instance, of at most the share `longest` of Newton's step."""
+        state, problem, scales = self.state, self.problem, self.scales
+        running = self.running if active is None else self.running & active
+        point = self._point or problem.at(state["iterate"])
+        at = Iterate(state["iterate"], state["slack"], state["dual"])
+        energy, merit = state["energy"], state["ceiling"]
+
+        interior = running & (state["phase"] == INTERIOR)
+        if interior.any():
+            at, point, merit, length = self._method(at.x).step(
+                point, at, scales, energy, state["ceiling"], state["careful"], longest * interior.to(energy)
+            )
+            self._update(interior, careful=(length < 0.1 * longest) & ~state["careful"])
+        reserved = running & ~interior
+        if reserved.any():
+            point, y, reached = least_squares.step(
+                problem, point, at.y, scales, energy, state["ceiling"], longest * reserved.to(energy)
+            )
+            at = Iterate(point.x, at.slack, torch.cat([at.dual[..., : 2 * at.x.shape[-1]], y], -1))
+            merit = torch.where(reserved, reached, merit)
+        # Instances that did not run took a step of length 0.
+        state.update(iterate=at.x, slack=at.slack, dual=at.dual)
+        self._point = point
+
+        progress = merit < (1 - 0.1 * longest) * state["record"]
+        self._update(
+            running,
+            # Newton's steps may raise the merit for a while: the ceiling follows it down slowly.
+            ceiling=torch.where(state["age"] > 0, merit.lerp(state["ceiling"], 0.3), 2 * merit),
+            record=torch.where(progress, merit, state["record"]),
+            idle=torch.where(progress, 0, state["idle"] + 1),
+            age=state["age"] + 1,
+            iterations=state["iterations"] + 1,
+        )
+        self._conclude(point, at.y, running)
+
+    def _conclude(self, point: Point, y: Tensor, running: Tensor) -> None:
+        state, problem, scales = self.state, self.problem, self.scales
+        error = problem.error(point, y, scales)
+        self._update(running & ((error < state["error"]) | problem.descend), x=point.x, y=y, error=error)
+        size = problem.size(point, scales)
+        exact = running & (error <= 4 * problem.eps * size.maximum(self._floor()))
+        self._update(exact, phase=SOLVED)
+        relative = error / size.maximum(0.01 * state["energy"].sqrt())
+        spent = running & ((state["idle"] >= _PATIENCE) | (state["age"] >= _PHASE_LIMIT))
+        ready = running & ~exact & ((relative < state["refine_below"]) | (spent & (relative < 0.1)))
+        if ready.any():
+            self._update(ready, refine_below=0.02 * relative)
+            self._refine(point, y, ready)
+        spent = spent & self.running
+        if spent.any():
+            self._end_phase(spent, relative)
+
+    def _floor(self) -> Tensor:
+        return 1e-6 * self.state["energy"].sqrt()
+
+    def _refine(self, point: Point, y: Tensor, mask: Tensor) -> None:
+        state = self.state
+        found = refine(self.problem, point, y, self.scales, self._floor(), mask)
+        better = found.solved | (mask & (found.error < state["error"]) & (not self.problem.descend))
+        self._update(better, x=found.x, y=found.y, error=found.error)
+        self._update(found.solved, phase=SOLVED)
+        state["iterations"] = state["iterations"] + found.iterations
+
+    def _end_phase(self, spent: Tensor, relative: Tensor) -> None:
+        state = self.state
+        retry = (
+            spent & (state["phase"] == INTERIOR) & (state["dense"] > 0) & (relative > self.problem.eps**0.7)
+        )
+        self._update(spent & ~retry, phase=STUCK)
+        if retry.any():
+            self._update(
+                retry, phase=LEAST_SQUARES, iterate=state["origin"], dual=torch.zeros_like(state["dual"]),
+                ceiling=0.0, record=math.inf, idle=0, age=0, refine_below=_FIRST_REFINEMENT,
+            )  # fmt: skip
+            self._point = None
+
+
+def solve_kkt(
+    problem: Problem,
+    x: Tensor,
+    y: Tensor | None = None,
+    *,
+    active: Tensor | None = None,
+    max_steps: int = _PHASE_LIMIT,
+    barrier: float = 1.0,
+) -> KKTSolver:
+    """Runs the active instances to their end, or for `max_steps`."""
+    solver = KKTSolver(problem, {})
+    solver.start(x, y, warm=y is not None, barrier=barrier)
+    for _ in range(max_steps):
+        if not (solver.running if active is None else solver.running & active).any():
+            break
+        solver.step(active)
+    return solver

@@ -1,0 +1,147 @@
+"""The KKT system behind projections, best responses and equilibria.
+
+Find x in the box and multipliers y such that `field(x) - B'y` points into the box at x, the rows hold,
+and y is complementary to them. B is the rows' Jacobian, unless `Ownership` limits whom a multiplier moves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import autodiff
+from .dense import DenseJacobian, Scales
+from .region import Region
+from .rows import DenseRows, StackedRows
+from .separable import SeparableJacobian
+from .tensors import TINY, finite_or_zero, largest, left_axis, nan_to_inf
+
+Jacobian = DenseJacobian | SeparableJacobian
+
+
+@dataclass
+class Ownership:
+    """One multiplier per pair of a row and a player: pair p prices `row[p]` for `player[p]` alone."""
+
+    row: Tensor
+    player: Tensor
+    moves: Tensor  # (pairs, D), 1 on that player's variables
+    players: int
+
+    def table(self, y: Tensor, count: int) -> Tensor:
+        """`(..., pairs) -> (..., n, count)`."""
+        flat = y.new_zeros(*y.shape[:-1], self.players * count)
+        return flat.index_copy(-1, self.player * count + self.row, y).unflatten(-1, (self.players, count))
+
+    def pairs(self, table: Tensor) -> Tensor:
+        return table[..., self.player, self.row]
+
+
+@dataclass
+class Point:
+    """The problem's functions at `x`."""
+
+    x: Tensor
+    field: Tensor
+    values: Tensor
+    rows: StackedRows
+    forces: StackedRows
+
+    def stationarity(self, y: Tensor) -> Tensor:
+        return self.field - self.forces.transpose(y) if y.shape[-1] else self.field
+
+    def finite(self) -> Tensor:
+        return (self.field.sum(-1) + self.values.sum(-1)).isfinite()
+
+
+@dataclass
+class Problem:
+    """`eps` is the precision of `field`. With `descend`, steps seek a minimum where curvature is negative."""
+
+    region: Region
+    field: Callable[[Tensor], Tensor]
+    jacobian: Callable[[Tensor], Jacobian]
+    eps: float
+    ownership: Ownership | None = None
+    descend: bool = False
+
+    def __post_init__(self) -> None:
+        equality = self.region.equality
+        self.equality = equality[self.ownership.row] if self.ownership else equality
+        self.count = len(self.equality)
+
+    def values(self, x: Tensor) -> Tensor:
+        values = self.region.values(x)
+        return values[..., self.ownership.row] if self.ownership else values
+
+    def at(self, x: Tensor) -> Point:
+        rows = forces = self.region.rows(x)
+        if self.ownership:
+            matrix = rows.matrix[..., self.ownership.row, :]
+            rows = StackedRows([DenseRows(matrix)], x)
+            forces = StackedRows([DenseRows(matrix * self.ownership.moves)], x)
+        return Point(x, self.field(x), self.values(x), rows, forces)
+
+    def signed(self, y: Tensor) -> Tensor:
+        return torch.where(self.equality, y, y.clamp_min(0))
+
+    def linearize(self, x: Tensor, y: Tensor) -> Jacobian:
+        """The Jacobian of the stationarity residual in x."""
+        jacobian = self.jacobian(x)
+        if not self.region.linear:
+            jacobian = self._with_curvature(jacobian, x, self.signed(y))
+        return jacobian.convexified() if self.descend else jacobian
+
+    def _with_curvature(self, jacobian: Jacobian, x: Tensor, y: Tensor) -> Jacobian:
+        region, ownership = self.region, self.ownership
+        if ownership:
+            # Row j of the Jacobian sees the multipliers of the player who owns variable j.
+            paired = y * left_axis(ownership.moves.mT, x.ndim - 1)
+            weights = paired.new_zeros(*paired.shape[:-1], region.count).index_add(-1, ownership.row, paired)
+            balls = region.ball_curvature(weights).expand(*weights.shape[:-1], -1).diagonal(dim1=0, dim2=-1)
+        else:
+            weights, balls = y.expand(x.shape[-1], *y.shape), region.ball_curvature(y)
+        jacobian = jacobian.plus_diagonal(balls)
+        if not region.smooth:
+            return jacobian
+        if isinstance(jacobian, DenseJacobian):
+            hessian = autodiff.hessian_rows(lambda z, rows: region.smooth_sum(z, weights[rows]), x)
+            return DenseJacobian(jacobian.matrix - hessian)
+        # Row sums are exact for separable rows. For others the step is inexact, and the line search guards it.
+        product = autodiff.hessian_product(lambda z: region.smooth_sum(z, y), x)
+        return jacobian.plus_diagonal(product(torch.ones_like(x)).abs())
+
+    def scales(self, point: Point, jacobian: Jacobian) -> Scales:
+        """Units in which the steps no longer depend on those of the variables, rows or field."""
+        lower, upper = self.region.enclosure
+        slope, width = finite_or_zero(point.field).abs(), upper - lower
+        bend = jacobian.magnitude()
+        # A variable that enters linearly takes its unit from how far it may have to move.
+        norms = point.rows.map(torch.square).apply(torch.ones_like(point.x)).sqrt()
+        distance = largest(finite_or_zero(point.values.abs() / norms))
+        length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
+        length = torch.where((width > 0) & (width < 1e6 * length), width, length)
+        curvature = torch.where(bend > 1e-8 * slope / length, bend, 0)
+        curvature = curvature.maximum(slope / torch.where((curvature > 0) & (width > length), width, length))
+        energy = largest(curvature * length.square()).unsqueeze(-1)
+        fallback = torch.where(energy > 0, energy, 1) / length.square()
+        curvature = torch.where(curvature > 1e-24 * fallback, curvature, fallback)
+        compliance = finite_or_zero(point.rows.map(torch.square).apply(curvature.reciprocal()))
+        flat = point.values.square() / torch.where(energy > 0, energy, 1)
+        return Scales(
+            curvature, torch.where(compliance > TINY, compliance, torch.where(flat > TINY, flat, 1))
+        )
+
+    def error(self, point: Point, y: Tensor, scales: Scales) -> Tensor:
+        """The largest scaled residual of the KKT conditions; infinite where any is not finite."""
+        moved = point.stationarity(y).div(scales.curvature)
+        moved = moved.clamp_(point.x - self.region.upper, point.x - self.region.lower)
+        rows = torch.where(self.equality, point.values, point.values.minimum(y * scales.compliance))
+        squares = largest(moved.square_().mul_(scales.curvature))
+        return nan_to_inf(squares.maximum(largest(rows.square() / scales.compliance)).sqrt())
+
+    def size(self, point: Point, scales: Scales) -> Tensor:
+        """The size of the terms in `error`, against which it counts as small."""
+        terms = point.field.square().div_(scales.curvature).addcmul_(point.x.square(), scales.curvature)
+        return finite_or_zero(largest(terms).sqrt())

@@ -1,0 +1,83 @@
+"""The Euclidean projection on any region, by the KKT solver."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .active_set import refine, seed_multipliers
+from .dense import DenseJacobian, Scales
+from .kkt import solve_kkt
+from .problem import Jacobian, Problem
+from .region import Region
+from .rows import DenseRows
+from .separable import PlayerMatrices, SeparableJacobian
+from .tensors import TINY, finite_or_zero, select
+
+# Up to this many variables, dense algebra is the faster for linear rows and balls.
+DENSE_SIZE = 96
+# Up to this many, the curvature of smooth rows is taken whole.
+_SMOOTH_DENSE_SIZE = 2000
+
+
+@dataclass
+class Projected:
+    x: Tensor
+    y: Tensor
+    solved: Tensor
+
+
+def prefers_dense(region: Region, size: int) -> bool:
+    dense_rows = sum(b.count for b in region.blocks if isinstance(getattr(b, "operator", None), DenseRows))
+    return size <= (_SMOOTH_DENSE_SIZE if region.smooth else max(DENSE_SIZE, dense_rows))
+
+
+def projection_problem(region: Region, target: Tensor, eps: float) -> Problem:
+    size = target.shape[-1]
+    identity: Jacobian
+    if prefers_dense(region, size):
+        identity = DenseJacobian(torch.eye(size).to(target))
+    else:
+        identity = SeparableJacobian(PlayerMatrices(target.new_ones(size), True))
+    return Problem(region, lambda x: x - target, lambda x: identity, eps)
+
+
+def project(region: Region, target: Tensor, eps: float, near: Tensor | None = None) -> Projected:
+    """Tries the active set of `near`, an earlier projection; the interior-point method does the rest."""
+    problem = projection_problem(region, target, eps if region.smooth else torch.finfo(target.dtype).eps)
+    clamped = region.clamp(target)
+    values = region.values(clamped)
+    inside = (region.shortfall(values) == 0).all(-1)
+    y = torch.zeros_like(values)
+    if inside.all():
+        return Projected(clamped, y, inside)
+
+    point = problem.at(clamped if near is None else select(inside, clamped, near))
+    compliance = finite_or_zero(point.rows.map(torch.square).apply(torch.ones_like(target)))
+    scales = Scales(torch.ones_like(target), torch.where(compliance > TINY, compliance, 1))
+    if near is not None:
+        y = select(inside, y, seed_multipliers(problem, point, scales))
+    found = refine(problem, point, y, scales, torch.zeros_like(target[..., 0]), ~inside)
+    result = Projected(found.x, found.y, found.solved | inside)
+    pending = ~result.solved & target.isfinite().all(-1)
+    if pending.any():
+        solver = solve_kkt(problem, region.center(target.shape[:-1]), active=pending)
+        state = solver.state
+        result = Projected(
+            select(pending, state["x"], result.x),
+            select(pending, state["y"], result.y),
+            torch.where(pending, solver.solved, result.solved),
+        )
+    result.x = select(target.isnan().any(-1), clamped, result.x)
+    result.y = region.signed(result.y)
+    return result
+
+
+def separating_multipliers(
+    region: Region, start: Tensor, eps: float, active: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The last iterate of a projection, and its multipliers: on an empty set they diverge along a Farkas ray."""
+    problem = projection_problem(region, start, eps)
+    problem.descend = True
+    state = solve_kkt(problem, start, active=active, max_steps=40).state
+    return state["x"], region.signed(state["y"])

@@ -1,0 +1,136 @@
+"""A feasible set as the solvers see it: a box and blocks of rows."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import autodiff
+from .blocks import BallBlock, Block, LinearBlock, SmoothBlock
+from .rows import StackedRows
+from .tensors import finite_or_zero, join, largest
+
+# A box wider than this says nothing about the scale of its variables.
+_TELLING_WIDTH = 1e6
+
+
+class Region:
+    """`lower <= x <= upper`, and every block's rows. All data broadcasts against `(..., D)`."""
+
+    def __init__(self, lower: Tensor, upper: Tensor, blocks: Sequence[Block] = ()) -> None:
+        self.lower, self.upper, self.blocks = lower, upper, list(blocks)
+        self.count = sum(block.count for block in blocks)
+        self.linear = all(isinstance(block, LinearBlock) for block in blocks)
+        self.smooth = [block for block in blocks if isinstance(block, SmoothBlock)]
+
+    @cached_property
+    def equality(self) -> Tensor:
+        """A `(count,)` mask of the rows that must be zero."""
+        flags = [self.lower.new_full((b.count,), b.equality, dtype=torch.bool) for b in self.blocks]
+        return torch.cat(flags) if flags else self.lower.new_zeros(0, dtype=torch.bool)
+
+    def split(self, y: Tensor) -> Sequence[Tensor]:
+        return y.split([block.count for block in self.blocks], -1) if self.blocks else []
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+    def signed(self, y: Tensor) -> Tensor:
+        """The nearest valid multipliers: non-negative on inequalities."""
+        return torch.where(self.equality, y, y.clamp_min(0))
+
+    def values(self, x: Tensor) -> Tensor:
+        return join([block.values(x) for block in self.blocks], x)
+
+    def rows(self, x: Tensor) -> StackedRows:
+        return self._constant_rows if self.linear else self._rows_at(x)
+
+    @cached_property
+    def _constant_rows(self) -> StackedRows:
+        return self._rows_at(self.lower)
+
+    def _rows_at(self, x: Tensor) -> StackedRows:
+        return StackedRows([block.rows(x) for block in self.blocks], self.lower)
+
+    def force(self, x: Tensor, y: Tensor, moves: Sequence[Tensor] | None = None) -> Tensor:
+        """The gradient of `y . values(x)`, with no Jacobian formed. `moves` masks each block's variables."""
+        total = torch.zeros_like(x)
+        for index, (block, part) in enumerate(zip(self.blocks, self.split(y))):
+            pull = _pull(block, x, part) if isinstance(block, SmoothBlock) else block.rows(x).transpose(part)
+            total = total + (pull if moves is None else pull * moves[index])
+        return total
+
+    def attached_force(self, x: Tensor, y: Tensor) -> Tensor:
+        """`force`, differentiable in `x`, `y` and the region's data."""
+        if not self.blocks:
+            return torch.zeros_like(x)
+        return autodiff.attached_gradient(lambda z: y * self.values(z), x)
+
+    def requires_grad(self, x: Tensor) -> bool:
+        """Whether any of the region's data takes part in autograd."""
+        values = autodiff.traced(self.values, x.detach())
+        return self.lower.requires_grad or self.upper.requires_grad or values.requires_grad
+
+    def shortfall(self, values: Tensor) -> Tensor:
+        """By how much each row fails."""
+        return torch.where(self.equality, values.abs(), (-values).clamp_min(0))
+
+    def violation(self, x: Tensor) -> Tensor:
+        return largest((x - self.clamp(x)).abs()).maximum(largest(self.shortfall(self.values(x))))
+
+    def ball_curvature(self, weights: Tensor) -> Tensor:
+        """The balls' share of the diagonal of minus the Hessian of `weights . values`."""
+        total = torch.zeros_like(self.lower)
+        for block, part in zip(self.blocks, self.split(weights)):
+            if isinstance(block, BallBlock):
+                total = total + 2 * part * block.inside
+        return total
+
+    def smooth_sum(self, x: Tensor, weights: Tensor) -> Tensor:
+        """`weights . values(x)` over the smooth blocks only."""
+        pairs = zip(self.blocks, self.split(weights))
+        terms = [(part * b.values(x)).sum(-1) for b, part in pairs if isinstance(b, SmoothBlock)]
+        return sum(terms[1:], terms[0])
+
+    @cached_property
+    def enclosure(self) -> tuple[Tensor, Tensor]:
+        """A box around the region: the bounds, narrowed by what the rows imply."""
+        lower, upper = self.lower, self.upper
+        with torch.no_grad():
+            for block in sorted(self.blocks, key=lambda block: isinstance(block, LinearBlock)):
+                lower, upper = block.narrow(lower, upper)
+            return self.clamp(lower), self.clamp(upper.maximum(lower))
+
+    def typical_box(self) -> tuple[Tensor, Tensor]:
+        """A finite box to start in: the enclosure, or its part nearest 0 where it is open or vast."""
+        lower, upper = self.enclosure
+        nearest = torch.zeros_like(lower).clamp(lower, upper)
+        reach = 2 * nearest.abs().clamp_min(1)
+        telling = upper - lower < _TELLING_WIDTH * reach
+        return (
+            torch.where(telling, lower, lower.maximum(nearest - reach)),
+            torch.where(telling, upper, upper.minimum(nearest + reach)),
+        )
+
+    def center(self, batch: Sequence[int]) -> Tensor:
+        """A deterministic point inside the box, and inside the inequalities if a short search finds one."""
+        lower, upper = self.typical_box()
+        middle = ((lower + upper) / 2).expand(*batch, -1)
+        if not self.count:
+            return middle
+        nearest = torch.zeros_like(lower).clamp(lower, upper)
+        point, found = middle, torch.zeros_like(middle[..., :1], dtype=torch.bool)
+        for shrink in range(6):
+            trial = nearest + (middle - nearest) / 3**shrink
+            inside = ((self.values(trial) > 0) | self.equality).all(-1, keepdim=True)
+            point, found = torch.where(inside & ~found, trial, point), found | inside
+            if found.is_meta or found.all():
+                break
+        return point
+
+
+def _pull(block: SmoothBlock, x: Tensor, y: Tensor) -> Tensor:
+    pulled = autodiff.gradient(lambda z: y * block.values(z), x)
+    # A row with no multiplier exerts no force, even where its slope is infinite.
+    return torch.where((y == 0).all(-1, keepdim=True), finite_or_zero(pulled), pulled)

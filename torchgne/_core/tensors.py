@@ -1,0 +1,147 @@
+"""Conversion of user data, and small helpers for per-instance tensor code."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+# The KKT solvers and certificates work in this dtype, whatever the game's.
+WIDE = torch.float64
+TINY = 1e-300
+
+
+def as_data(value: Any, name: str, *, infinite: bool = False) -> Tensor:
+    """User data as a floating tensor. Tensors keep their graph; lists and integers become float64."""
+    try:
+        data = _to_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a real number or a rectangular array of them: {error}") from None
+    if not data.is_meta and not data.isfinite().all():
+        if data.isnan().any():
+            raise ValueError(f"{name} contains NaN")
+        if not infinite:
+            raise ValueError(f"{name} contains an infinite value")
+    return data
+
+
+def _to_tensor(value: Any) -> Tensor:
+    if isinstance(value, (list, tuple)) and _holds_tensor(value):
+        return torch.stack([_to_tensor(item) for item in value])
+    if not isinstance(value, Tensor):
+        array = np.array(value, order="C")
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"got {type(value).__name__} with entries of type {array.dtype}")
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise TypeError("got complex values")
+    return value if value.is_floating_point() else value.to(WIDE)
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_holds_tensor(item) for item in value)
+    return isinstance(value, Tensor)
+
+
+def as_point(value: Any, name: str, size: int, like: Tensor) -> Tensor:
+    """A `(..., size)` argument in the dtype of `like`. NaN passes: it fails only its own instance."""
+    try:
+        point = _to_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of shape (..., {size}): {error}") from None
+    if point.shape[-1:] != (size,):
+        raise ValueError(f"{name} must have shape (..., {size}), got {tuple(point.shape)}")
+    return point.to(like)
+
+
+def declared_dtype(*values: Any) -> torch.dtype | None:
+    """The widest floating dtype that the values carry themselves; lists and integers carry none."""
+    names = {str(getattr(value, "dtype", "")).removeprefix("torch.") for value in values}
+    return torch.float64 if "float64" in names else torch.float32 if "float32" in names else None
+
+
+def register(module: nn.Module, name: str, data: Tensor) -> None:
+    if isinstance(data, nn.Parameter):
+        module.register_parameter(name, data)
+    else:
+        module.register_buffer(name, data)
+
+
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """Like `torch.broadcast_shapes`, without its slow symbolic-shape import. Raises `ValueError`."""
+    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+
+
+def common_batch(shapes: dict[str, Sequence[int]]) -> torch.Size:
+    try:
+        return broadcast(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or value < 0 or (value == 0 and not or_zero):
+        sign = "non-negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be a finite {sign} number, got {value!r}")
+    return float(value)
+
+
+def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with one mask entry per instance."""
+    extra = max(chosen.ndim, other.ndim) - mask.ndim
+    return torch.where(mask.reshape(mask.shape + (1,) * extra), chosen, other)
+
+
+def largest(values: Tensor) -> Tensor:
+    """The maximum over the last axis, or 0 where that axis is empty."""
+    return values.amax(-1) if values.shape[-1] else values.new_zeros(values.shape[:-1])
+
+
+def norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=-1)
+
+
+def finite_or_zero(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def nan_to_inf(values: Tensor) -> Tensor:
+    return values.nan_to_num(math.inf, math.inf, -math.inf)
+
+
+def join(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Concatenates on the last axis, after giving each part the batch axes of `like`."""
+    batch = like.shape[:-1]
+    if len(parts) == 1:
+        return parts[0].expand(*batch, -1)
+    if not parts:
+        return like.new_zeros(*batch, 0)
+    return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    if matrix.ndim == 2:
+        return vector @ matrix.mT
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def fixed_uniform(shape: Sequence[int], like: Tensor, seed: int | tuple[int, int]) -> Tensor:
+    """Seeded U(0, 1) draws that leave the global generator alone and agree on every device."""
+    return torch.from_numpy(np.random.default_rng(seed).random(tuple(shape))).to(like)
+
+
+def left_axis(values: Tensor, batch_ndim: int) -> Tensor:
+    """Reshapes `(m, e)` to `(m, 1, ..., 1, e)`, to broadcast over `batch_ndim` batch axes."""
+    return values.reshape(values.shape[0], *(1,) * batch_ndim, values.shape[-1])
