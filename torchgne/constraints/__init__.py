@@ -1,0 +1,19 @@
+"""Constraints. Each is a module whose data may be batched, and holds where its values are `>= 0`."""
+
+from ._base import Constraint
+from ._box import Box
+from ._linear import LinearEquality, LinearInequality
+from ._nonlinear import Ball, Inequality
+from ._structured import AggregateCap, Budget, Simplex
+
+__all__ = [
+    "AggregateCap",
+    "Ball",
+    "Box",
+    "Budget",
+    "Constraint",
+    "Inequality",
+    "LinearEquality",
+    "LinearInequality",
+    "Simplex",
+]

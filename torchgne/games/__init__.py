@@ -1,0 +1,28 @@
+"""Base classes for games, ready-made games, and a catalogue of named ones."""
+
+from ._aggregative import AggregativeGame
+from ._base import PseudoGame
+from ._catalogue import CatalogueEntry, catalogue, load
+from ._functional import FunctionalGame
+from ._linear_quadratic import LinearQuadratic
+from ._markets import Charging, Cournot, RiverBasin
+from ._module import ModuleGame
+from ._normal_form import NormalForm
+from ._paper import Bilinear, NormMinimization
+
+__all__ = [
+    "AggregativeGame",
+    "Bilinear",
+    "CatalogueEntry",
+    "Charging",
+    "Cournot",
+    "FunctionalGame",
+    "LinearQuadratic",
+    "ModuleGame",
+    "NormMinimization",
+    "NormalForm",
+    "PseudoGame",
+    "RiverBasin",
+    "catalogue",
+    "load",
+]

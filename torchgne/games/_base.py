@@ -1,0 +1,326 @@
+"""The base class of games."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from .._core import autodiff, broadcasting
+from .._core.dense import DenseJacobian
+from .._core.layout import Layout, layout_of
+from .._core.problem import Jacobian
+from .._core.separable import PlayerMatrices
+from .._core.tensors import WIDE, as_point, common_batch, fixed_uniform, left_axis
+from ..constraints import Constraint, Inequality
+from ..constraints._base import Frame
+from ..constraints._set import ConstraintSet, batch_shapes
+from . import _checks, _projection
+
+# Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
+_SHORTCUTS = (
+    "deviation_utilities",
+    "_cost_field",
+    "_cost_jacobian",
+    "_own_hessians",
+    "_affine",
+    "_structured",
+)
+
+
+class PseudoGame(nn.Module):
+    """A game whose players may share constraints. Subclass it and write `utilities`.
+
+    Players maximise. A profile is one `(*batch, D)` tensor, the players' actions side by side. The game
+    holds data only, and its `forward` is `utilities`.
+
+    Args:
+        dims: the number of variables of each player.
+        constraints: modules from `torchgne.constraints`.
+        batch_shape: the batch axes of the data. If empty, those of the constraints' data.
+        dtype: by default that of the game's own buffers and parameters, else of the constraints' tensors
+            and arrays, else torch's default.
+    """
+
+    _dtype_marker: Tensor
+    # The pseudo-gradient is affine, so own Hessians decide concavity exactly.
+    _affine: ClassVar[bool] = False
+    # `_cost_jacobian` has a form that the solvers handle in O(D).
+    _structured: ClassVar[bool] = False
+    # Exploitability can be bounded from above.
+    _certifiable: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "utilities" in vars(cls):
+            for name in _SHORTCUTS:
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(PseudoGame, name))
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        constraints: Iterable[Constraint] = (),
+        *,
+        batch_shape: Sequence[int] = (),
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        self.dims = _checks.dims(dims)
+        self.batch_shape = _checks.shape(batch_shape, "batch_shape")
+        listed = _checks.constraint_list(constraints, len(self.dims))
+        declared = {constraint._declared_dtype for constraint in listed}
+        inferred = next(
+            (d for d in (torch.float64, torch.float32) if d in declared), torch.get_default_dtype()
+        )
+        if dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+        if device is None:
+            devices = [data.device for constraint in listed for data in constraint.state_dict().values()]
+            device = next((d for d in devices if d.type != "cpu"), None)
+        self._dtype_source = "given"
+        self.register_buffer(
+            "_dtype_marker", torch.empty(0, dtype=dtype or inferred, device=device), persistent=False
+        )
+        self._dtype_source = "given" if dtype else "default"
+        self.constraint_modules = nn.ModuleList(listed).to(self.device)
+        self._adopt_constraint_batch()
+
+    def _adopt_constraint_batch(self) -> None:
+        shapes: dict[str, Sequence[int]] = {"the game": self.batch_shape}
+        frame = self._constraint_frame(self.dtype)
+        for index, constraint in enumerate(self._declared_constraints()):
+            name = f"constraints[{index}] ({type(constraint).__name__})"
+            with torch.no_grad():
+                shapes[name] = common_batch(
+                    {f"{name}, part {i}": s for i, s in enumerate(batch_shapes(constraint._compile(frame)))}
+                )
+        batch = common_batch(shapes)
+        if self.batch_shape and batch != self.batch_shape:
+            raise ValueError(
+                f"constraints have batch shape {tuple(batch)}, but batch_shape is {tuple(self.batch_shape)}"
+            )
+        self.batch_shape = batch
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
+        self._follow(tensor)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        self._follow(param)
+
+    def _follow(self, data: Tensor | None) -> None:
+        """A game that was given no dtype takes the widest of its own data, and that data's device."""
+        if data is None or data.dtype not in (torch.float32, torch.float64):
+            return
+        marker = self._buffers["_dtype_marker"]
+        assert marker is not None
+        if self._dtype_source == "default" or (self._dtype_source == "data" and data.dtype == torch.float64):
+            marker, self._dtype_source = marker.to(data.dtype), "data"
+        if marker.device.type == "cpu" and data.device.type != "cpu":
+            marker = marker.to(data.device)
+            self.constraint_modules.to(data.device)
+        self._buffers["_dtype_marker"] = marker
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._dtype_marker.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._dtype_marker.device
+
+    @property
+    def is_general(self) -> bool:
+        """Whether some constraint depends on a player it does not bind. Such a game has no VE."""
+        if self.device.type == "meta":
+            return False
+        with autodiff.no_graph():
+            constraints = self._constraint_set(WIDE)
+            return bool(constraints.restricted()) and constraints.is_general(self._probe_profiles(8).to(WIDE))
+
+    def utilities(self, a: Tensor) -> Tensor:
+        """Every player's utility: `(..., D) -> (..., n)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define utilities(self, a)")
+
+    def forward(self, a: Tensor) -> Tensor:
+        return self._utility_values(self._as_profile(a))
+
+    def constraints(self, a: Tensor) -> Tensor:
+        """`(..., k)`, all `>= 0` exactly where `a` is feasible. Constraints come in the order given."""
+        return self._constraint_set(self.dtype, declared_only=True).values(self._as_profile(a))
+
+    def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
+        """`u_i(b_i, a_-i)` for every i, `(..., n)`. Override it where structure beats n evaluations."""
+        deviations = self._player_layout.deviations(self._as_profile(a), self._as_profile(b, "b"))
+        return self._utility_values(deviations).diagonal(dim1=0, dim2=-1)
+
+    def cumulative_regret(self, a: Tensor, b: Tensor) -> Tensor:
+        """The Nikaido-Isoda function `sum_i u_i(b_i, a_-i) - u_i(a)`, of shape `(...)`."""
+        a, b = torch.broadcast_tensors(self._as_profile(a), self._as_profile(b, "b"))
+        return (self._deviation_values(a, b) - self._utility_values(a)).sum(-1)
+
+    def project(self, a: Tensor) -> Tensor:
+        """The Euclidean projection of `a` on the jointly feasible set. It is differentiable."""
+        return _projection.project(self, self._as_profile(a))
+
+    def split(self, a: Tensor) -> tuple[Tensor, ...]:
+        """One `(..., dims[i])` view of `a` per player."""
+        if not isinstance(a, Tensor) or a.shape[-1:] != (self._player_layout.size,):
+            a = as_point(a, "a", self._player_layout.size, self._dtype_marker)
+        return a.split(list(self.dims), -1)
+
+    def split_multipliers(self, multipliers: Tensor) -> tuple[Tensor, ...]:
+        """One view of `Solution.multipliers`, or of `constraints(a)`, per constraint."""
+        with autodiff.no_graph():
+            widths = self._constraint_set(self.dtype).widths()
+        if multipliers.shape[-1:] != (sum(widths),):
+            raise ValueError(
+                f"multipliers must have shape (..., {sum(widths)}), got {tuple(multipliers.shape)}"
+            )
+        return multipliers.split(widths, -1) if widths else ()
+
+    def init_profile(
+        self, batch_shape: Sequence[int] | None = None, generator: torch.Generator | None = None
+    ) -> nn.Parameter:
+        """A random feasible start of shape `(*batch_shape, D)`. The batch shape broadcasts with the game's."""
+        wanted = _checks.shape(() if batch_shape is None else batch_shape, "batch_shape")
+        batch = common_batch({"batch_shape": wanted, "the game": self.batch_shape})
+        with autodiff.no_graph():
+            shape, device = (*batch, self._player_layout.size), generator.device if generator else self.device
+            draws = torch.rand(shape, generator=generator, dtype=self.dtype, device=device)
+            return nn.Parameter(_projection.feasible_start(self, draws.to(self.device)))
+
+    def extra_repr(self) -> str:
+        dims = (
+            f"{list(self.dims)}"
+            if len(self.dims) <= 12
+            else f"[{self.dims[0]}, ...] ({len(self.dims)} players)"
+        )
+        return f"dims={dims}, batch_shape={tuple(self.batch_shape)}, dtype={self.dtype}"
+
+    # What follows is the interface to the rest of the library.
+
+    @property
+    def _player_layout(self) -> Layout:
+        layout = self.__dict__.get("_cached_layout")
+        if layout is None or layout.owner.device != self.device:
+            layout = self.__dict__["_cached_layout"] = layout_of(self.dims, self.device)
+        return layout
+
+    def _as_profile(self, a: Any, name: str = "a") -> Tensor:
+        """`a` in the game's dtype, with at least the game's batch axes."""
+        a = as_point(a, name, self._player_layout.size, self._dtype_marker)
+        if not self.batch_shape or a.shape[-1 - len(self.batch_shape) : -1] == self.batch_shape:
+            return a
+        return a.expand(*common_batch({name: a.shape[:-1], "the game": self.batch_shape}), -1)
+
+    def _per_player(self, result: Any, a: Tensor, name: str) -> Tensor:
+        values = broadcasting.as_columns(result, a, name)
+        if values.shape[-1] != len(self.dims):
+            got = tuple(result.shape if isinstance(result, Tensor) else values.shape)
+            raise ValueError(
+                f"{name} must return one value per player, shape {(*a.shape[:-1], len(self.dims))} "
+                f"for a profile of shape {tuple(a.shape)}, got {got}"
+            )
+        return values
+
+    def _utility_values(self, a: Tensor) -> Tensor:
+        return self._per_player(self.utilities(a), a, "utilities")
+
+    def _deviation_values(self, a: Tensor, b: Tensor) -> Tensor:
+        """`a` and `b` must have one shape."""
+        return self._per_player(self.deviation_utilities(a, b), b, "deviation_utilities")
+
+    def _cost_field(self, a: Tensor) -> Tensor:
+        """Each player's own gradient of their cost, stacked. Detached."""
+        return -autodiff.gradient(lambda b: self._deviation_values(a.detach(), b), a)
+
+    def _cost_jacobian(self, a: Tensor) -> Jacobian:
+        """The Jacobian of `_cost_field`, in float64."""
+        owner = self._player_layout.owner
+
+        def owners_utility(copies: Tensor, rows: slice) -> Tensor:
+            index = left_axis(owner[rows, None], a.ndim - 1).expand(*copies.shape[:-1], 1)
+            return self._utility_values(copies).gather(-1, index)
+
+        return DenseJacobian(-autodiff.hessian_rows(owners_utility, a, self._evaluation_overhead()).to(WIDE))
+
+    def _own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
+        """Each player's Hessian of their cost in their own action, at `(b_i, a_-i)`, in float64."""
+        layout = self._player_layout
+        with torch.enable_grad():
+            own = autodiff.leaf(layout.pad(b))
+            slopes = autodiff.attached_gradient(lambda x: self._deviation_values(a, layout.unpad(x)), own)
+            (entries,) = autodiff.block_jacobians(slopes, (own,))
+        return PlayerMatrices(-entries.to(WIDE), entries.ndim == own.ndim)
+
+    def _evaluation_overhead(self) -> int:
+        """About how many entries `utilities` touches per entry of the profile."""
+        return 1
+
+    def _deviation_overhead(self) -> int:
+        generic = type(self).deviation_utilities is PseudoGame.deviation_utilities
+        return self._evaluation_overhead() * (len(self.dims) if generic else 1)
+
+    def _declared_constraints(self) -> list[Constraint]:
+        return [module for module in self.constraint_modules if isinstance(module, Constraint)]
+
+    def _constraint_frame(self, dtype: torch.dtype) -> Frame:
+        return Frame(self._player_layout, self.batch_shape, dtype, self.dtype)
+
+    def _constraint_set(self, dtype: torch.dtype, *, declared_only: bool = False) -> ConstraintSet:
+        """The constraints as they are now, with their data in `dtype`."""
+        listed = self._declared_constraints()
+        if not declared_only and type(self).constraints is not PseudoGame.constraints:
+            listed.append(self._overriding_constraint())
+        if any(isinstance(constraint, Inequality) and constraint._count is None for constraint in listed):
+            self._inspect_constraints(listed)
+        return self._compile_constraints(listed, dtype)
+
+    def _compile_constraints(self, listed: Sequence[Constraint], dtype: torch.dtype) -> ConstraintSet:
+        frame = self._constraint_frame(dtype)
+        return ConstraintSet([c._compile(frame) for c in listed], frame.layout, self._dtype_marker.to(dtype))
+
+    def _overriding_constraint(self) -> Inequality:
+        """A subclass's own `constraints` method, which must bind as well."""
+        held = self.__dict__.get("_override")
+        if held is None or held.g.__self__ is not self:
+            held = self.__dict__["_override"] = Inequality(self.constraints)
+        return held
+
+    def _inspect_constraints(self, listed: Sequence[Constraint]) -> None:
+        smooth = [constraint for constraint in listed if isinstance(constraint, Inequality)]
+        if smooth:
+            with autodiff.no_graph():
+                probes = self._probe_profiles(2)
+                for constraint in smooth:
+                    constraint._inspect(probes)
+
+    def _probe_profiles(self, count: int) -> Tensor:
+        """Seeded points `(count, *batch, D)` inside the bounds, on which user code is tried."""
+        plain = [c for c in self._declared_constraints() if not isinstance(c, Inequality)]
+        region = self._compile_constraints(plain, self.dtype).region
+        lower, upper = region.typical_box()
+        draws = left_axis(fixed_uniform((count, lower.shape[-1]), lower, seed=4), len(self.batch_shape))
+        # The first two stay near the centre, where utilities are the most likely to be defined.
+        nearness = left_axis(
+            torch.where(torch.arange(count) < 2, 0.3, 0.98).to(lower)[:, None], len(self.batch_shape)
+        )
+        return region.center(self.batch_shape).lerp(lower.lerp(upper, draws), nearness).detach()
+
+    def _validate(self) -> None:
+        """Refuses user code that would give wrong answers."""
+        if self.device.type != "meta":
+            with autodiff.no_graph():
+                self._inspect_constraints(self._declared_constraints())
+                probes = self._probe_profiles(2)
+                self._check_utilities(probes)
+                _checks.derivatives(self, probes)
+
+    def _check_utilities(self, probes: Tensor) -> None:
+        fault = broadcasting.mixing_fault(self._utility_values, probes)
+        if fault:
+            raise ValueError(f"utilities cannot be used: {fault}")

@@ -1,0 +1,85 @@
+"""A game from plain callables."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core import autodiff, broadcasting
+from .._core.tensors import declared_dtype
+from ..constraints import Constraint
+from ._base import PseudoGame
+
+Utility = Callable[[Tensor], Any]
+
+
+class FunctionalGame(PseudoGame):
+    """A `PseudoGame` whose utilities are a callable `(..., D) -> (..., n)`, or one callable per player.
+
+    A callable written for a single profile is vectorised with `torch.vmap`. Callables that are modules
+    become submodules; tensors that a function captures do not, so `.to()` and `state_dict()` miss them.
+    With no `dtype`, the game takes the one its callables compute in.
+    """
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        utilities: Utility | Sequence[Utility],
+        constraints: Iterable[Constraint] = (),
+        *,
+        batch_shape: Sequence[int] = (),
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(dims, constraints, batch_shape=batch_shape, dtype=dtype, device=device)
+        functions = list(utilities) if isinstance(utilities, (Sequence, nn.ModuleList)) else [utilities]
+        if not all(map(callable, functions)):
+            raise TypeError(f"utilities must be a callable or a list of callables, got {utilities!r}")
+        if len(functions) not in (1, len(self.dims)):
+            raise ValueError(
+                f"utilities lists {len(functions)} callables, but dims has {len(self.dims)} players"
+            )
+        self.utility_modules = nn.ModuleList(f for f in functions if isinstance(f, nn.Module))
+        self._functions: list[Utility] = functions
+        self._native_ndim: int | None = None
+        self._inspected = False
+        if dtype is None and self.device.type != "meta":
+            self._dtype_marker = self._dtype_marker.to(self._working_dtype())
+
+    def _working_dtype(self) -> torch.dtype:
+        with autodiff.no_graph():
+            probe = self._probe_profiles(1)[0]
+            other = torch.float32 if self.dtype == torch.float64 else torch.float64
+            for dtype in (self.dtype, other):
+                for point in (probe, probe.reshape(-1, probe.shape[-1])[0]):
+                    try:
+                        results = [function(point.to(dtype)) for function in self._functions]
+                    except broadcasting.SHAPE_ERRORS:
+                        continue
+                    flat = [
+                        r for each in results for r in (each if isinstance(each, (list, tuple)) else [each])
+                    ]
+                    return torch.float64 if declared_dtype(*flat) == torch.float64 else dtype
+        # The callables fail for another reason, which `_validate` will report.
+        return self.dtype
+
+    def _raw(self, a: Tensor) -> Tensor:
+        results = [function(a) for function in self._functions]
+        return self._per_player(results[0] if len(results) == 1 else results, a, "utilities")
+
+    def _inspect(self, probes: Tensor) -> None:
+        self._native_ndim = broadcasting.native_ndim(self._raw, probes, "utilities")
+        self._inspected = True
+
+    def utilities(self, a: Tensor) -> Tensor:
+        if not self._inspected and self.device.type != "meta":
+            with autodiff.no_graph():
+                self._inspect(self._probe_profiles(2))
+        return broadcasting.vectorised(self._raw, self._as_profile(a), self._native_ndim)
+
+    def _check_utilities(self, probes: Tensor) -> None:
+        if type(self).utilities is FunctionalGame.utilities:
+            self._inspect(probes)
+        else:
+            super()._check_utilities(probes)

@@ -1,0 +1,92 @@
+"""Games with quadratic costs."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.dense import DenseJacobian
+from .._core.problem import Jacobian
+from .._core.separable import PlayerMatrices
+from .._core.tensors import WIDE, matvec
+from ..constraints import Constraint
+from . import _checks
+from ._base import PseudoGame
+from ._data import GameData
+
+
+class LinearQuadratic(PseudoGame):
+    """The game whose stacked cost gradient is `M a + q`.
+
+    Player i pays `a_i . (M_ii a_i / 2 + sum_{j != i} M_ij a_j + q_i) + constant_i`.
+
+    Args:
+        M: `(*batch, D, D)`. Its diagonal blocks `M_ii` are Hessians, and so must be symmetric.
+        q: `(*batch, D)`.
+        constant: `(*batch, n)`. It moves no equilibrium.
+    """
+
+    M: Tensor
+    q: Tensor
+    constant: Tensor
+    _affine = True
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        M: Any,
+        q: Any,
+        constraints: Iterable[Constraint] = (),
+        *,
+        constant: Any = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        dims = _checks.dims(dims)
+        data = GameData(
+            dtype, M=(M, 2), q=(q, 1), constant=([0] * len(dims) if constant is None else constant, 1)
+        )
+        data.require("M", (sum(dims), sum(dims)))
+        data.require("q", (sum(dims),))
+        data.require("constant", (len(dims),))
+        super().__init__(dims, constraints, **data.arguments(device))
+        data.store(self)
+        if not self.M.is_meta:
+            blocks = self._player_layout.diagonal_blocks(self.M.detach())
+            # Smaller asymmetry, as from rounding or a finite difference, is averaged away.
+            lopsided = (blocks - blocks.mT).abs().amax((-2, -1)) > 1e-3 * blocks.abs().amax((-2, -1))
+            if lopsided.any():
+                raise ValueError(
+                    f"M: the diagonal block of player {int(lopsided.nonzero()[0, -1])} is not symmetric, "
+                    "so no cost has the gradient M a + q"
+                )
+
+    def _blocks(self) -> Tensor:
+        return self._player_layout.diagonal_blocks(self.M)
+
+    def _times_blocks(self, blocks: Tensor, a: Tensor) -> Tensor:
+        layout = self._player_layout
+        return layout.unpad(torch.einsum("...ij,...j->...i", blocks, layout.pad(a)))
+
+    def utilities(self, a: Tensor) -> Tensor:
+        a = self._as_profile(a)
+        price = matvec(self.M, a) - self._times_blocks(self._blocks(), a) / 2 + self.q
+        return -self._player_layout.total(a * price) - self.constant
+
+    def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = self._as_profile(a), self._as_profile(b, "b")
+        price = matvec(self.M, a) + self._times_blocks(self._blocks(), b / 2 - a) + self.q
+        return -self._player_layout.total(b * price) - self.constant
+
+    def _cost_field(self, a: Tensor) -> Tensor:
+        blocks = self._blocks()
+        return (matvec(self.M, a) + self._times_blocks(blocks.mT - blocks, a) / 2 + self.q).detach()
+
+    def _cost_jacobian(self, a: Tensor) -> Jacobian:
+        owner, matrix = self._player_layout.owner, self.M.detach().to(WIDE)
+        return DenseJacobian(torch.where(owner[:, None] == owner, matrix.lerp(matrix.mT, 0.5), matrix))
+
+    def _own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
+        blocks = self._blocks().detach().to(WIDE)
+        return PlayerMatrices((blocks + blocks.mT) / 2, False)

@@ -1,0 +1,72 @@
+"""Projecting on a game's feasible set by the cheapest exact method."""
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff, closed_form, implicit, projection
+from .._core.region import Region
+from .._core.tensors import WIDE
+from .._errors import ConvergenceWarning
+
+if TYPE_CHECKING:
+    from ._base import PseudoGame
+
+# Projects its first argument. The second, if given, is an earlier projection that serves as a warm start.
+Projector = Callable[[Tensor, Tensor | None], Tensor]
+
+
+def projector(game: "PseudoGame") -> Projector:
+    """The projection for solvers: silent on an empty set, and with no graph."""
+    return region_projector(lambda dtype: game._constraint_set(dtype).region, game.dtype)
+
+
+def region_projector(region_in: Callable[[torch.dtype], Region], dtype: torch.dtype) -> Projector:
+    region = region_in(dtype)
+    if closed_form.has_closed_form(region):
+        return lambda x, near: closed_form.project(region, x)
+    wide, eps = region if dtype == WIDE else region_in(WIDE), torch.finfo(dtype).eps
+    return lambda x, near: projection.project(
+        wide, x.to(WIDE), eps, None if near is None else near.to(WIDE)
+    ).x.to(x)
+
+
+def project(game: "PseudoGame", a: Tensor) -> Tensor:
+    region = game._constraint_set(game.dtype).region
+    if closed_form.has_closed_form(region):
+        return closed_form.project(region, a)
+    eps = torch.finfo(game.dtype).eps
+    with autodiff.no_graph():
+        target = a.to(WIDE, copy=True)
+        detached = game._constraint_set(WIDE).region
+        found = projection.project(detached, target, eps)
+    failed = ~found.solved & target.isfinite().all(-1)
+    if failed.any():
+        warnings.warn(
+            f"the projection did not converge in {int(failed.sum())} of {failed.numel()} instances: their "
+            "feasible set may be empty or not convex. torchgne.check(game) tells which.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    region = game._constraint_set(WIDE).region
+    if not torch.is_grad_enabled() or not (a.requires_grad or region.requires_grad(found.x)):
+        return found.x.to(a)
+
+    def stationarity() -> Tensor:
+        return found.x - a.to(WIDE) - region.attached_force(found.x, found.y)
+
+    problem = projection.projection_problem(detached, target, eps)
+    return implicit.attach(problem, found.x, found.y, region, stationarity, found.solved).x.to(a)
+
+
+def feasible_start(game: "PseudoGame", draws: Tensor) -> Tensor:
+    """Turns U(0, 1) draws into feasible profiles, off the bounds where the set allows."""
+    lower, upper = game._constraint_set(game.dtype).region.typical_box()
+    project = projector(game)
+    middle = project(((lower + upper) / 2).expand(*game.batch_shape, -1), None)
+    drawn = project(lower.lerp(upper, draws), None)
+    # The last projection matters only where the set is not convex.
+    return project(drawn.lerp(middle, 0.1), drawn)
