@@ -1,0 +1,100 @@
+"""Two-sided bounds on exploitability."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff
+from .._core.tensors import check_count, check_positive
+from ..games import PseudoGame
+from ._bounds import Bounds, tight_bounds
+from ._deviation import Profile
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """`lower <= exploitability <= upper`, per instance.
+
+    Attributes:
+        lower: `(*batch)`, the gain of a feasible deviation that was found.
+        upper: `(*batch)`, a duality bound. It is infinite where concavity was refuted, where a gain is
+            unbounded, and where no feasible deviation was found.
+        regrets: `(*batch, n)`, each player's gain from their part of `best_response`.
+        best_response: `(*batch, D)`, the best deviation found.
+        violation: `(*batch)`, the worst constraint violation. Exploitability means little unless it is 0.
+        concave: `(*batch)`, false where a probe refuted concavity.
+        radius: `(*batch)`. Where the set is unbounded, `upper` covers the deviations that move no variable
+            further than this. Elsewhere it is infinite.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    regrets: Tensor
+    best_response: Tensor
+    violation: Tensor
+    concave: Tensor
+    radius: Tensor
+
+
+def require_game(game: Any) -> None:
+    if not isinstance(game, PseudoGame):
+        raise TypeError(f"game must be a PseudoGame, got {type(game).__name__}")
+
+
+def checked_bounds(game: PseudoGame, a: Any, kind: str, **options: Any) -> Bounds:
+    """Checks a measure's arguments and computes its bounds, with no graph."""
+    require_game(game)
+    if kind not in ("gne", "ve"):
+        raise ValueError(f"kind must be 'gne' or 've', got {kind!r}")
+    with autodiff.no_graph():
+        profile = game._as_profile(a).detach().clone()
+        game._validate()
+        if kind == "ve" and game.is_general:
+            raise ValueError(
+                "kind='ve' needs a jointly convex game, but here a constraint depends on a player it does "
+                "not bind, so no VE is defined. Use kind='gne'."
+            )
+        return tight_bounds(Profile(game, profile), kind, **options)
+
+
+def rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """A bound in `dtype`, rounded in the direction that keeps it true."""
+    near = bound.to(dtype)
+    wrong_side = near < bound if towards > 0 else near > bound
+    return torch.where(wrong_side, near.nextafter(torch.full_like(near, towards)), near)
+
+
+def certify(
+    game: PseudoGame, a: Any, kind: str = "gne", *, max_steps: int | None = None, radius: float | None = None
+) -> Certificate:
+    """Bounds the exploitability of the profiles `a`, `(*batch, D)`, from both sides.
+
+    Args:
+        kind: `"gne"` for deviations by each player alone, `"ve"` for joint ones.
+        max_steps: cuts the search for a best response short. The bounds stay true, and get looser.
+        radius: how far deviations may go where the set is unbounded. By default it starts at
+            `10 max(1, |a|)` and widens while the best response runs into it.
+    """
+    if max_steps is not None:
+        check_count(max_steps, "max_steps", 0)
+    if radius is not None:
+        check_positive(radius, "radius")
+    bounds = checked_bounds(game, a, kind, max_steps=max_steps, radius=radius)
+    with autodiff.no_graph():
+        dtype, profile = game.dtype, bounds.profile
+        return Certificate(
+            lower=rounded(bounds.lower, dtype, -torch.inf),
+            upper=rounded(bounds.upper, dtype, torch.inf),
+            regrets=profile.regrets(bounds.response).to(dtype),
+            best_response=bounds.response.to(dtype),
+            violation=profile.violation.to(dtype),
+            concave=bounds.concave,
+            radius=bounds.radius.to(dtype),
+        )
+
+
+def best_response(game: PseudoGame, a: Any, kind: str = "gne") -> Tensor:
+    """Every player's best response to `a`, side by side: `certify(game, a, kind).best_response`."""
+    return certify(game, a, kind).best_response
