@@ -1,0 +1,149 @@
+"""Augmented descent-ascent on regularised exploitability."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff
+from .._core.ascent import Ascended, ascend, first_step, spectral_step
+from .._core.tensors import check_count, check_positive, norm, select
+from ..games import PseudoGame
+from ..games._projection import Projector
+from ._base import GameOptimizer, Params, Projection, State, StepSize
+
+# The non-monotone rule compares with the largest of this many values.
+_MEMORY = 10
+_BACKTRACKS = 8
+_INNER_ACCURACY = 1e-3
+
+
+class ADA(GameOptimizer):
+    """Augmented descent-ascent (Goktas and Greenwald 2022, Algorithm 2, with the inner sign corrected).
+
+    From `b = a`, with P the projection and `c = reg`::
+
+        a = P[a - lr (grad_a psi(a, b) - c (a - b))]
+        b = 0 unless warm_start;  then inner_steps times:  b = P[b + inner_lr (grad_b psi(a, b) + c (a - b))]
+
+    It descends the regularised exploitability to a stationary point, which need not be an equilibrium.
+    With `lr=None` it takes Barzilai-Borwein steps under a non-monotone Armijo rule.
+
+    Args:
+        inner_lr: by default `lr`. If both are `None`, the inner steps adapt and end on a residual.
+        inner_steps: the number of inner steps, or their limit where they adapt.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        game: PseudoGame,
+        lr: StepSize = None,
+        inner_lr: StepSize = None,
+        reg: float = 0.1,
+        inner_steps: int = 50,
+        warm_start: bool = True,
+        *,
+        projection: Projection | None = None,
+    ) -> None:
+        super().__init__(
+            params, game, lr, projection, reg=check_positive(reg, "reg", or_zero=True),
+            inner_steps=check_count(inner_steps, "inner_steps"), warm_start=bool(warm_start),
+            inner_adaptive=lr is None and inner_lr is None,
+        )  # fmt: skip
+        self._refuse_output_constraints()
+        if lr is not None or inner_lr is not None:
+            self._own_state["inner_lr"] = self._per_instance(lr if inner_lr is None else inner_lr, "inner_lr")
+
+    def _initialize(self, profile: Tensor, state: State) -> None:
+        state["response"] = profile
+
+    def _slope(self, a: Tensor, b: Tensor, reg: float) -> Tensor:
+        game = self.game
+        return autodiff.gradient(
+            lambda x: game._deviation_values(x, b) - game._utility_values(x), a
+        ) - reg * (a - b)
+
+    def _plain_response(
+        self, a: Tensor, b: Tensor, state: State, options: dict[str, Any], project: Projector
+    ) -> Tensor:
+        step = state["inner_lr"].unsqueeze(-1)
+        b = b if options["warm_start"] else torch.zeros_like(b)
+        for _ in range(options["inner_steps"]):
+            slope = autodiff.gradient(lambda x: self.game._deviation_values(a, x), b)
+            b = project(b + step * (slope + options["reg"] * (a - b)), b)
+        return b
+
+    def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
+        project = self._projector()
+        if options["adaptive"]:
+            return self._spectral_step(profile, state, options, project)
+        slope = self._slope(profile, state["response"], options["reg"])
+        a = project(profile - self._step_size(state, options).unsqueeze(-1) * slope, profile)
+        state["response"] = self._plain_response(a, state["response"], state, options, project)
+        state["evaluations"] = state["evaluations"] + 1 + options["inner_steps"]
+        return a
+
+    def _respond(
+        self, a: Tensor, b: Tensor, active: Tensor, state: State, options: dict[str, Any], project: Projector
+    ) -> tuple[Ascended, Tensor]:
+        """The regularised best response to `a`, and the rounding error of its value."""
+        base, reg = self.game._deviation_values(a, a), options["reg"]
+        rounding = 8 * torch.finfo(a.dtype).eps * base.abs().sum(-1)
+
+        def regret(x: Tensor) -> Tensor:
+            return (self.game._deviation_values(a, x) - base).sum(-1) - reg / 2 * (a - x).square().sum(-1)
+
+        def objective(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            value, slope = autodiff.value_and_gradient(regret, x)
+            return value, rounding, slope
+
+        if options["inner_adaptive"]:
+            # Staying put is worth 0, so it is the better start where the last response is worth less.
+            start = select(regret(b) + rounding >= 0, b, a) if options["warm_start"] else project(0 * b, None)
+            found = ascend(
+                objective, project, start, a, accuracy=_INNER_ACCURACY, max_steps=options["inner_steps"],
+                step=state.get("inner_scale"), active=active,
+            )  # fmt: skip
+        else:
+            b = self._plain_response(a, b, state, options, project)
+            found = Ascended(b, regret(b), state["inner_lr"], active * options["inner_steps"])
+        state["evaluations"] = state["evaluations"] + found.evaluations
+        return found, rounding
+
+    def _spectral_step(self, a: Tensor, state: State, options: dict[str, Any], project: Projector) -> Tensor:
+        first = "values" not in state
+        if first:
+            a = state["response"] = project(a, None)
+        moving = self._moving(a)
+        # The game or the profile may have changed since the last step, so nothing is taken as known.
+        here, rounding = self._respond(a, state["response"], moving, state, options, project)
+        slope = self._slope(a, here.x, options["reg"])
+        if first:
+            scale, values = first_step(a, slope), here.value.unsqueeze(-1).expand(*here.value.shape, _MEMORY)
+        else:
+            scale = spectral_step(a - state["last_profile"], slope - state["last_slope"], state["lr_scale"])
+            values = torch.cat([state["values"][..., 1:], here.value.unsqueeze(-1)], -1)
+        scale = scale.minimum((1e3 * norm(a).clamp_min(1) / norm(slope)).nan_to_num(1.0))
+        state.update(inner_scale=here.step, evaluations=state["evaluations"] + 1)
+
+        pending = moving & (here.value + slope.sum(-1)).isfinite()
+        direction = project(select(pending, a - (options["lr"] * scale).unsqueeze(-1) * slope, a), a) - a
+        ceiling, promised = values.amax(-1) + rounding, (slope * direction).sum(-1)
+        result, response, share = a, here.x, torch.ones_like(scale)
+        for _ in range(_BACKTRACKS):
+            # The set is convex, so the whole segment is feasible.
+            trial = a + share.unsqueeze(-1) * direction
+            there, _ = self._respond(trial, here.x, pending, state, options, project)
+            good = pending & there.value.isfinite() & (there.value <= ceiling + 1e-4 * share * promised)
+            result, response = select(good, trial, result), select(good, there.x, response)
+            state["inner_scale"] = torch.where(good, there.step, state["inner_scale"])
+            pending = pending & ~good
+            share = torch.where(pending, share / 4, share)
+            if not pending.any():
+                break
+        state.update(
+            response=response, values=values, last_profile=a, last_slope=slope,
+            lr_scale=torch.where(pending, scale * share, scale).clamp_min(1e-30),
+        )  # fmt: skip
+        return result

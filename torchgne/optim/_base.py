@@ -1,0 +1,309 @@
+"""The `torch.optim` contract, kept in one place for every solver."""
+
+import copy
+import itertools
+import numbers
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from .._core import autodiff
+from .._core.tensors import as_data, broadcast, check_positive, select
+from ..games import ModuleGame, PseudoGame
+from ..games._projection import Projector, projector
+from ..games._views import View
+from ..measures._certificate import require_game
+from . import _params
+
+State = dict[str, Tensor]
+Params = Iterable[Tensor] | Iterable[dict[str, Any]]
+StepSize = float | Tensor | None
+Projection = Callable[[Tensor], Tensor]
+
+_FORMAT = 1
+
+
+class GameOptimizer(torch.optim.Optimizer):
+    """The base of all solvers. Gradients come from the game, so `backward()` and `.grad` play no part.
+
+    Args:
+        params: `[profile]`, or one tensor per player, or the `parameters()` of a `ModuleGame`.
+        lr: a number or a tensor of the batch's shape runs the plain method. `None` adapts the step for each
+            instance. With `None` or a tensor, `param_groups[0]["lr"]` starts at 1 and multiplies the step.
+        projection: `projection(profile)` replaces the game's projection.
+
+    Copies and pickles keep the game and `projection`. As in `torch.optim`, they drop all hooks.
+    """
+
+    _solves_general_games: ClassVar[bool] = False
+    # Tells `GradScaler` to hand its scale over, which `grad_scale` refuses.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self, params: Params, game: PseudoGame, lr: StepSize, projection: Projection | None, **options: Any
+    ) -> None:
+        require_game(game)
+        if projection is not None and not callable(projection):
+            raise TypeError(f"projection must be callable, got {type(projection).__name__}")
+        self.game, self._projection = game, projection
+        self._reset_transients()
+        number = isinstance(lr, numbers.Real)
+        defaults = {"lr": check_positive(lr, "lr") if number else 1.0, "adaptive": lr is None, **options}
+        super().__init__(params, defaults)
+        for group in self.param_groups:
+            check_positive(group["lr"], "lr")
+            if group["adaptive"] and group["lr"] != 1.0:
+                raise ValueError(f"lr={group['lr']} was given in a parameter group: pass it to the optimizer")
+        self._options()
+        _params.check(self._tensors(), game)
+        game._validate()
+        if not self._solves_general_games and game.is_general:
+            raise ValueError(
+                f"{type(self).__name__} needs a jointly convex game, but here a constraint depends on a player "
+                "it does not bind (a general pseudo-game). Use torchgne.solve or torchgne.optim.Newton."
+            )
+        if lr is not None and not number:
+            self._own_state["lr_scale"] = self._per_instance(lr, "lr")
+
+    def _refuse_output_constraints(self) -> None:
+        if isinstance(self.game, ModuleGame) and self.game._has_output_constraints():
+            raise ValueError(
+                f"{type(self).__name__} keeps constraints by projection, which cannot keep output_constraints. "
+                "Use torchgne.optim.Extragradient."
+            )
+
+    def _reset_transients(self) -> None:
+        self._projection_hooks: OrderedDict[int, Callable[[Tensor], Tensor | None]] = OrderedDict()
+        # The trainer's mask of the instances that still move; `None` means all.
+        self._active: Tensor | None = None
+
+    def _per_instance(self, value: Any, name: str) -> Tensor:
+        like = self._read()[..., 0]
+        data = as_data(value, name).detach()
+        if not data.is_meta and (data <= 0).any():
+            raise ValueError(f"{name} must be positive, got {data.min().item()}")
+        try:
+            fits = broadcast(data.shape, like.shape) == like.shape
+        except ValueError:
+            fits = False
+        if not fits:
+            raise ValueError(
+                f"{name} must be a number or have the batch's shape {tuple(like.shape)}, got {tuple(data.shape)}. "
+                "Step sizes cannot differ between players."
+            )
+        return data.to(like).expand_as(like).clone()
+
+    def _tensors(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    @property
+    def _own_state(self) -> State:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    def _read(self) -> Tensor:
+        return _params.read(self._tensors(), self.game)
+
+    def _write(self, profile: Tensor) -> None:
+        _params.write(self._tensors(), self.game, profile)
+
+    def _options(self) -> dict[str, Any]:
+        """The hyperparameters, which all groups must share."""
+        first = self.param_groups[0]
+        for group in self.param_groups[1:]:
+            for name in self.defaults:
+                if group[name] != first[name]:
+                    raise ValueError(
+                        f"parameter groups differ in {name} ({first[name]} and {group[name]}). Under a joint "
+                        "projection, that leads to a weighted equilibrium and not the VE: for one of those, "
+                        "use solve(game, weights=...)."
+                    )
+        check_positive(float(first["lr"]), "lr", or_zero=True)
+        return first
+
+    def register_projection_hook(self, hook: Callable[[Tensor], Tensor | None]) -> RemovableHandle:
+        """Runs `hook(profile)` after every projection, inner ones too. It may return a replacement."""
+        if not callable(hook):
+            raise TypeError(f"hook must be callable, got {type(hook).__name__}")
+        handle = RemovableHandle(self._projection_hooks)
+        self._projection_hooks[handle.id] = hook
+        return handle
+
+    def _default_projector(self) -> Projector:
+        if isinstance(self.game, View) or type(self.game).project is PseudoGame.project:
+            return projector(self.game)
+        return lambda x, near: _same_shape(self.game.project(x), x, "project")
+
+    def _projector(self) -> Projector:
+        """The projection for one step. Several profiles on a left axis are projected in one call."""
+        given, hooks = self._projection, list(self._projection_hooks.values())
+        project: Projector = (
+            self._default_projector()
+            if given is None
+            else lambda x, near: _same_shape(given(x), x, "projection")
+        )
+        if given is None and not hooks and type(self.game).project is PseudoGame.project:
+            return project
+        ndim = self._read().ndim
+
+        def hooked(x: Tensor, near: Tensor | None) -> Tensor:
+            # User code sees one profile at a time.
+            if x.ndim > ndim:
+                return torch.stack(
+                    [hooked(one, None if near is None else near[i]) for i, one in enumerate(x)]
+                )
+            x = project(x, near)
+            for hook in hooks:
+                replacement = hook(x)
+                x = x if replacement is None else _same_shape(replacement, x, "a projection hook")
+            return x
+
+        return hooked
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Takes one step. A `closure` is called once, first, and its value returned."""
+        result = None
+        if closure is not None:
+            with torch.enable_grad():
+                result = closure()
+        with autodiff.no_graph():
+            profile, state = self._read(), self._own_state
+            if profile.dtype != self.game.dtype:
+                _params.check(self._tensors(), self.game)
+            self._match_dtype(state, profile)
+            if "evaluations" not in state:
+                state["evaluations"] = torch.zeros_like(profile[..., 0], dtype=torch.long)
+                self._initialize(profile, state)
+            # A step that is interrupted leaves the state as it was.
+            updated = dict(state)
+            moved = self._advance(profile, updated, self._options())
+            if self._active is not None:
+                moved = select(self._active, moved, profile)
+                for name, old in state.items():
+                    if updated[name] is not old:
+                        updated[name] = select(self._active, updated[name], old)
+        state.update(updated)
+        self._write(moved)
+        return result
+
+    def _match_dtype(self, state: State, profile: Tensor) -> None:
+        """`game.double()` converts parameters, but not an optimizer's state."""
+        for name, value in state.items():
+            if value.device != profile.device or (value.is_floating_point() and value.dtype != profile.dtype):
+                state[name] = value.to(profile) if value.is_floating_point() else value.to(profile.device)
+
+    def _initialize(self, profile: Tensor, state: State) -> None:
+        """Creates the state. Every tensor in it has the batch axes first."""
+        raise NotImplementedError
+
+    def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
+        """Returns the next profile. It replaces entries of `state`, and never changes one in place."""
+        raise NotImplementedError
+
+    def _moving(self, profile: Tensor) -> Tensor:
+        """The instances that an inner loop must wait for."""
+        finite = profile.isfinite().all(-1)
+        return finite if self._active is None else finite & self._active
+
+    def _candidates(self) -> list[Tensor]:
+        """The profiles worth certifying."""
+        return [self._read()]
+
+    def _multipliers(self) -> Tensor | None:
+        """The method's own multipliers of the rows: `(*batch, k)`, or `(*batch, n, k)` in a general game."""
+        return None
+
+    def _settled(self) -> Tensor | None:
+        """The instances that further steps will not change, if the method can tell."""
+        return None
+
+    def _step_size(self, state: State, options: dict[str, Any]) -> Tensor:
+        """`(*batch)`: the group's `lr`, times each instance's own factor."""
+        scale = state.get("lr_scale")
+        return options["lr"] * (torch.ones_like(self._read()[..., 0]) if scale is None else scale)
+
+    @property
+    def step_sizes(self) -> Tensor:
+        """The step size of each instance, `(*batch)`."""
+        return self._step_size(self._own_state, self._options())
+
+    @property
+    def gradient_evaluations(self) -> Tensor:
+        """The backward passes through the game that each instance has needed so far, `(*batch)`."""
+        count = self._own_state.get("evaluations")
+        return torch.zeros_like(self._read()[..., 0], dtype=torch.long) if count is None else count.clone()
+
+    @property
+    def grad_scale(self) -> None:
+        raise AttributeError("grad_scale")
+
+    @grad_scale.setter
+    def grad_scale(self, value: Any) -> None:
+        raise RuntimeError(
+            f"GradScaler cannot be used with {type(self).__name__}: its gradients come from the game, not from "
+            "a scaled loss. Call optimizer.step() directly."
+        )
+
+    def _identity(self) -> dict[str, Any]:
+        solver = next(cls.__name__ for cls in type(self).__mro__ if cls.__module__.startswith("torchgne."))
+        return {
+            "solver": solver,
+            "dims": run_lengths(self.game.dims),
+            "profile shape": list(self._read().shape),
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of the state that `torch.load(weights_only=True)` accepts. The profile is not part of it."""
+        return {**copy.deepcopy(super().state_dict()), "torchgne": {"format": _FORMAT, **self._identity()}}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._check_state_dict(state_dict)
+        saved = copy.deepcopy(state_dict)
+        super().load_state_dict(saved)
+        # torch has cast every tensor, masks and counters too, to the parameter's dtype.
+        device = self.game.device
+        self._own_state.update({name: value.to(device) for name, value in saved["state"].get(0, {}).items()})
+
+    def _check_state_dict(self, state_dict: dict[str, Any]) -> None:
+        header = state_dict.get("torchgne")
+        if not isinstance(header, dict):
+            raise ValueError("state_dict does not come from a torchgne optimizer")
+        if header["format"] > _FORMAT:
+            raise ValueError(
+                f"state_dict has format {header['format']}, newer than {_FORMAT}: upgrade torchgne"
+            )
+        for name, own in self._identity().items():
+            if header[name] != own:
+                raise ValueError(
+                    f"state_dict does not fit: its {name} is {header[name]}, but here it is {own}"
+                )
+        batch = self._read().shape[:-1]
+        for name, value in state_dict["state"].get(0, {}).items():
+            if value.shape[: len(batch)] != batch:
+                raise ValueError(f"state_dict does not fit: {name} has shape {tuple(value.shape)}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "game": self.game, "_projection": self._projection}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        known = set(state.get("defaults", self.__dict__.get("defaults", ())))
+        super().__setstate__(state)
+        # torch adds a default of its own here, which no group has.
+        self.defaults = {name: value for name, value in self.defaults.items() if name in known}
+        if "_projection_hooks" not in self.__dict__:
+            self._reset_transients()
+
+
+def run_lengths(dims: tuple[int, ...]) -> str:
+    """`dims` in short, as in "3x1, 1x2" for (1, 1, 1, 2)."""
+    return ", ".join(f"{len(list(run))}x{size}" for size, run in itertools.groupby(dims))
+
+
+def _same_shape(result: Any, like: Tensor, name: str) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != like.shape:
+        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(f"{name} must return a tensor of shape {tuple(like.shape)}, got {got}")
+    return result.to(like)

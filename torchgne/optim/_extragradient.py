@@ -1,0 +1,133 @@
+"""Extragradient on the pseudo-gradient."""
+
+import torch
+from torch import Tensor
+
+from .._core import closed_form
+from .._core.region import Region
+from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, norm
+from ..games import ModuleGame, PseudoGame
+from ..games._projection import Projector, region_projector
+from ._base import Params, Projection, State, StepSize
+from ._extragradient_method import Dynamics, ExtragradientMethod
+
+
+class Extragradient(ExtragradientMethod):
+    """Korpelevich's method (1976) on F, the players' own cost gradients. It forms no matrix::
+
+        a' = P[a - lr F(a)]       a = P[a - lr F(a')]
+
+    It converges where F is monotone. With `lr=None` the step follows the local Lipschitz constant, and the
+    method restarts from its `average`.
+
+    Args:
+        primal_dual: keep the coupling constraints g through multipliers y, by running the same iteration on
+            `(F(a) - y . grad g(a), g(a))`. P then projects only on the players' own sets, and iterates may
+            be infeasible. By default it is on unless the game's projection has a closed form or is replaced.
+    """
+
+    _solves_general_games = True
+
+    def __init__(
+        self,
+        params: Params,
+        game: PseudoGame,
+        lr: StepSize = None,
+        *,
+        primal_dual: bool | None = None,
+        projection: Projection | None = None,
+    ) -> None:
+        super().__init__(params, game, lr, projection, primal_dual=primal_dual)
+        general = game.is_general
+        needed = general or (isinstance(game, ModuleGame) and game._has_output_constraints())
+        if primal_dual is False and needed:
+            raise ValueError(
+                "primal_dual=False cannot keep output_constraints, nor solve a general pseudo-game"
+            )
+        if primal_dual is None:
+            replaced = projection is not None or type(game).project is not PseudoGame.project
+            with torch.no_grad():
+                primal_dual = needed or not (
+                    replaced
+                    or isinstance(game, ModuleGame)
+                    or closed_form.has_closed_form(game._constraint_set(game.dtype).region)
+                )
+        for options in (self.defaults, *self.param_groups):
+            options.update(primal_dual=bool(primal_dual), general=general)
+
+    def _regions(self, dtype: torch.dtype) -> tuple[Region, Region]:
+        """The set kept by projection, and the rows kept by multipliers."""
+        constraints = self.game._constraint_set(dtype)
+        return (
+            constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
+        )
+
+    def _default_projector(self) -> Projector:
+        if not self._options()["primal_dual"]:
+            return super()._default_projector()
+        return region_projector(lambda dtype: self._regions(dtype)[0], self.game.dtype)
+
+    def _initialize(self, profile: Tensor, state: State) -> None:
+        options = self._options()
+        if options["primal_dual"]:
+            coupling = self._regions(profile.dtype)[1]
+            weights = torch.ones_like(coupling.values(profile))
+            state["row_weights"] = self._balance(coupling, profile) if options["adaptive"] else weights
+        super()._initialize(profile, state)
+
+    def _balance(self, coupling: Region, profile: Tensor) -> Tensor:
+        """Weights that give the rows about the field's Lipschitz constant, so that one step suits both."""
+        a = coupling.clamp(profile)
+        length = norm(a).clamp_min(1).unsqueeze(-1)
+        nudge = (fixed_uniform(a.shape[-1:], a, seed=9) - 0.5) * 1e-2 * length / a.shape[-1] ** 0.5
+        nearby = coupling.clamp(a + nudge)
+        field = finite_or_zero(self.game._cost_field(a))
+        change = finite_or_zero(norm(self.game._cost_field(nearby) - field) / norm(nearby - a))
+        stiffness = change.maximum(0.1 * norm(field) / length[..., 0])
+        # At the centre of a ball its row is flat, so the slope is also taken a length away.
+        far = coupling.clamp(a + 100 * nudge)
+        slopes = [
+            finite_or_zero(coupling.rows(x).map(torch.square).apply(torch.ones_like(a))) for x in (a, far)
+        ]
+        weights = 0.5 * stiffness.unsqueeze(-1) / slopes[0].maximum(slopes[1]).sqrt()
+        return torch.where(weights.isfinite() & (weights > 0), weights, 1)
+
+    def _extra(self, profile: Tensor, state: State) -> Tensor:
+        return torch.zeros_like(state.get("row_weights", profile[..., :0]))
+
+    def _dynamics(self, state: State) -> Dynamics:
+        game, project, options = self.game, self._projector(), self._options()
+        if not options["primal_dual"]:
+            return Dynamics(game._cost_field, project)
+        coupling, weights, layout = self._regions(game.dtype)[1], state["row_weights"], game._player_layout
+        sizes = [layout.size, coupling.count]
+        moves = (
+            [layout.members(block.players)[layout.owner] for block in coupling.blocks]
+            if options["general"]
+            else None
+        )
+
+        def operator(z: Tensor) -> Tensor:
+            a, y = z.split(sizes, -1)
+            force = coupling.force(a, weights * y, moves)
+            return torch.cat([game._cost_field(a) - force, weights * coupling.values(a)], -1)
+
+        def project_both(z: Tensor, near: Tensor | None) -> Tensor:
+            a, y = z.split(sizes, -1)
+            return torch.cat(
+                [project(a, None if near is None else near[..., : layout.size]), coupling.signed(y)], -1
+            )
+
+        return Dynamics(operator, project_both)
+
+    def _multipliers(self) -> Tensor | None:
+        state, layout = self._own_state, self.game._player_layout
+        if "row_weights" not in state or self._regions(WIDE)[0].blocks:
+            return None
+        y, coupling = (state["row_weights"] * state["extra"]).to(WIDE), self._regions(WIDE)[1]
+        if not self._options()["general"]:
+            return y
+        pairs = zip(coupling.blocks, coupling.split(y))
+        return torch.cat(
+            [part.unsqueeze(-2) * layout.members(b.players).unsqueeze(-1) for b, part in pairs], -1
+        )

@@ -1,0 +1,127 @@
+"""A second-order method on the players' joint KKT system."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.kkt import SOLVED, KKTSolver
+from .._core.problem import Problem
+from .._core.tensors import WIDE, check_positive, select
+from ..games import PseudoGame
+from ..games._equilibrium import equilibrium_problem
+from ..games._projection import Projector
+from ..games._views import View
+from ..measures._certificate import require_game
+from ._base import GameOptimizer, Params, Projection, State
+from ._footprint import require_newton_fits
+
+
+class Newton(GameOptimizer):
+    """A primal-dual interior-point method on the players' joint KKT system, with a line search per instance.
+
+    With F the players' own cost gradients and g the constraints, it solves::
+
+        F(a) - y . grad g(a) = 0,     0 <= y,  0 <= g(a),  y g(a) = 0
+
+    Players share y, which gives a VE; in a general pseudo-game each has their own. A step is one of
+    Mehrotra's predictor-corrector steps. At the start, and whenever the residual has become small, Newton's
+    method on the guessed active set tries to finish to machine precision. Where the steps stall,
+    Levenberg-Marquardt steps on the Fischer-Burmeister residual take over.
+
+    The profile holds the best point so far. It stays within the bounds, but may violate other constraints
+    until the end. If the profile or the game's data changes between steps, the method starts again from there.
+
+    Args:
+        lr: the largest share of a step to take, in (0, 1]. The default is all of it.
+        projection: applied, like the hooks, to each profile that the method writes. It needs none itself.
+    """
+
+    _solves_general_games = True
+
+    def __init__(
+        self,
+        params: Params,
+        game: PseudoGame,
+        lr: float | None = None,
+        *,
+        projection: Projection | None = None,
+    ) -> None:
+        require_game(game)
+        if not game._certifiable:
+            raise ValueError("Newton cannot train a ModuleGame: use Extragradient, EDA or ADA")
+        if lr is not None and check_positive(lr, "lr") > 1:
+            raise ValueError(f"lr is a share of Newton's step, and must be at most 1, got {lr}")
+        super().__init__(params, game, lr, projection, general=False)
+        require_newton_fits(game, self._read()[..., 0].numel())
+        for options in (self.defaults, *self.param_groups):
+            options["general"] = game.is_general
+
+    def _reset_transients(self) -> None:
+        super()._reset_transients()
+        self._solver: KKTSolver | None = None
+        # `solve` sets these: whether the start may be near a solution, and its multipliers.
+        self._warm = True
+        self._start_multipliers: Tensor | None = None
+
+    def _match_dtype(self, state: State, profile: Tensor) -> None:
+        """The state is in float64 for every game."""
+        state.update({name: value.to(profile.device) for name, value in state.items()})
+
+    def _default_projector(self) -> Projector:
+        return lambda x, near: x
+
+    def _initialize(self, profile: Tensor, state: State) -> None:
+        """The first step makes the state."""
+
+    def _problem(self) -> Problem:
+        return (
+            self._solver.problem
+            if self._solver
+            else equilibrium_problem(self.game, self._options()["general"])
+        )
+
+    def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
+        x, known = profile.to(WIDE), self._solver is not None
+        solver = self._solver or KKTSolver(self._problem(), state, reserve=True)
+        solver.state, problem = state, solver.problem
+        if isinstance(self.game, View):
+            self._solver = solver
+        spent = state.get("iterations", 0)
+        if "phase" not in state:
+            y = self._start_multipliers
+            solver.start(
+                x, problem.ownership.pairs(y) if problem.ownership and y is not None else y, warm=self._warm
+            )
+        elif not known:
+            outdated = self._outdated(solver, x)
+            if outdated.any():
+                solver.start(x, state["y"], warm=True, mask=outdated)
+                spent = torch.where(outdated, 0, spent)
+        if (solver.running & self._moving(x)).any():
+            solver.step(self._active, min(options["lr"], 1.0))
+        # Each iteration costs a gradient and the D rows of a Jacobian.
+        state["evaluations"] = state["evaluations"] + (state["iterations"] - spent) * (x.shape[-1] + 1)
+        result = self._projector()(select(x.isfinite().all(-1), state["x"], x).to(profile.dtype), None)
+        state["written"] = result.to(WIDE)
+        return result
+
+    def _outdated(self, solver: KKTSolver, x: Tensor) -> Tensor:
+        """The instances whose profile was changed from outside, or whose game no longer fits their answer."""
+        state, problem = solver.state, solver.problem
+        outdated = (x != state["written"]).any(-1) & x.isfinite().all(-1)
+        error = problem.error(problem.at(state["x"]), state["y"], solver.scales)
+        changed = state["error"].isfinite() & ~torch.isclose(error, state["error"], rtol=0.1, atol=0)
+        return outdated | changed | (error.isfinite() & ~state["error"].isfinite() & ~solver.running)
+
+    def _multipliers(self) -> Tensor | None:
+        y = self._own_state.get("y")
+        if y is None or not self._options()["general"]:
+            return y
+        problem = self._problem()
+        assert problem.ownership is not None
+        return problem.ownership.table(y, problem.region.count)
+
+    def _settled(self) -> Tensor:
+        phase = self._own_state.get("phase")
+        return torch.zeros_like(self._read()[..., 0], dtype=torch.bool) if phase is None else phase >= SOLVED

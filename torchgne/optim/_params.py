@@ -1,0 +1,50 @@
+"""The parameters that an optimizer updates, seen as one profile."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..games import ModuleGame, PseudoGame
+
+
+def check(params: Sequence[Tensor], game: PseudoGame) -> None:
+    """Accepts one `(*batch, D)` profile, one `(*batch, dims[i])` tensor per player, or modules' weights."""
+    for param in params:
+        if (param.dtype, param.device) != (game.dtype, game.device):
+            raise ValueError(
+                f"params are in {param.dtype} on {param.device}, but the game is in {game.dtype} on "
+                f"{game.device}. Create them with game.init_profile(), after any game.to()."
+            )
+    if isinstance(game, ModuleGame):
+        if {id(p) for p in params if p.requires_grad} != set(map(id, game._weights())):
+            raise ValueError("params must be the trainable parameters of all players: pass game.parameters()")
+        return
+    shapes = [tuple(param.shape) for param in params]
+    batch, count = shapes[0][:-1], len(game.batch_shape)
+    layouts = ([(*batch, sum(game.dims))], [(*batch, size) for size in game.dims[: len(shapes) + 1]])
+    if shapes not in layouts or (count and batch[-count:] != game.batch_shape and not _covers(batch, game)):
+        wanted = ", ".join(["...", *map(str, game.batch_shape), str(sum(game.dims))])
+        raise ValueError(
+            f"params must be one profile of shape ({wanted}), or one tensor per player with the same batch "
+            f"axes, got {shapes[0] if len(shapes) == 1 else shapes}"
+        )
+
+
+def _covers(batch: tuple[int, ...], game: PseudoGame) -> bool:
+    own = game.batch_shape
+    return len(batch) >= len(own) and all(size in (1, given) for size, given in zip(own, batch[-len(own) :]))
+
+
+def read(params: Sequence[Tensor], game: PseudoGame) -> Tensor:
+    """A copy of the profile."""
+    return game.profile() if isinstance(game, ModuleGame) else torch.cat([p.detach() for p in params], -1)
+
+
+def write(params: Sequence[Tensor], game: PseudoGame, profile: Tensor) -> None:
+    flat = isinstance(game, ModuleGame)
+    targets = game._weights() if isinstance(game, ModuleGame) else params
+    pieces = profile.split([p.numel() if flat else p.shape[-1] for p in targets], -1)
+    with torch.no_grad():
+        for target, piece in zip(targets, pieces):
+            target.copy_(piece.reshape(target.shape))
