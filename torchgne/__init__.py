@@ -1,0 +1,54 @@
+"""Certified equilibria of pseudo-games, batched and differentiable, in PyTorch."""
+
+import importlib
+from types import ModuleType
+
+from . import constraints, games, optim
+from ._check import CheckReport, check
+from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
+from ._solve import EquilibriumLayer, solve
+from .games import AggregativeGame, FunctionalGame, ModuleGame, PseudoGame
+from .measures import (
+    Certificate,
+    best_response,
+    certify,
+    exploitability,
+    projected_gradient_norm,
+    regularized_exploitability,
+)
+from .training import Solution, Status, Trainer
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AggregativeGame",
+    "Certificate",
+    "CheckReport",
+    "CheckpointError",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "EquilibriumLayer",
+    "FunctionalGame",
+    "ModuleGame",
+    "PseudoGame",
+    "Solution",
+    "Status",
+    "Trainer",
+    "best_response",
+    "certify",
+    "check",
+    "constraints",
+    "exploitability",
+    "games",
+    "optim",
+    "projected_gradient_norm",
+    "regularized_exploitability",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Loaded on first use, so that importing torchgne does not import Matplotlib.
+    if name in ("plot", "distributed"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,206 @@
+"""A game's health, in plain words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ._core import autodiff
+from ._core.tensors import WIDE, finite_or_zero, left_axis, norm
+from ._solve._request import random_starts
+from .games import PseudoGame
+from .games._views import View
+from .measures._bounds import Bounds
+from .measures._certificate import require_game
+from .measures._concavity import UtilityProbe, rows_are_bent
+from .measures._deviation import Profile
+from .optim import _footprint
+from .training._judge import prove_empty
+
+_POINTS = 6
+_DENSE_ORDER = 500
+
+# A topic, whether it is a problem (else a note), and the words.
+_Finding = tuple[str, bool, str]
+
+
+@dataclass(frozen=True, repr=False)
+class CheckReport:
+    """`problems` stand in the way of a certified equilibrium; `notes` do not. It is true if `ok`."""
+
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        lines = [f"Problem with {text}" for text in self.problems] or ["No problems found."]
+        return "\n".join(lines + [f"Note on {text}" for text in self.notes])
+
+
+def check(game: PseudoGame) -> CheckReport:
+    """Probes shapes, broadcasting, gradients, feasibility, concavity and monotonicity at seeded points.
+
+    A probe can show a fault, but cannot prove that there is none.
+    """
+    require_game(game)
+    findings: list[_Finding] = []
+    with autodiff.no_graph():
+        try:
+            findings.extend(_findings(game))
+        except Exception as error:
+            # Whatever the user's code raises is the finding.
+            text = str(error)
+            topic = "gradients" if "autograd" in text else "shapes and broadcasting"
+            findings.append(
+                (topic, True, text if isinstance(error, ValueError) else f"{type(error).__name__}: {text}")
+            )
+    return CheckReport(
+        tuple(f"{topic}: {text}" for topic, serious, text in findings if serious),
+        tuple(f"{topic}: {text}" for topic, serious, text in findings if not serious),
+    )
+
+
+def _findings(source: PseudoGame) -> Iterator[_Finding]:
+    source._validate()
+    if not source._certifiable:
+        source._cost_field(source._probe_profiles(1)[0])
+        yield "concavity", False, "a ModuleGame is not taken to be concave, and is never certified."
+        return
+    if getattr(source, "_native_ndim", None) is not None:
+        yield (
+            "broadcasting",
+            False,
+            "utilities is written for a single profile, so it is vectorised with torch.vmap.",
+        )
+    game = View(source)
+    if game.is_general:
+        yield (
+            "structure",
+            False,
+            "a constraint depends on a player it does not bind, so there is no VE; solve finds a GNE.",
+        )
+    numbers = left_axis(torch.arange(_POINTS, device=game.device)[:, None], len(game.batch_shape))[..., 0]
+    points = Profile(game, random_starts(game, numbers.expand(_POINTS, *game.batch_shape), 0))
+    yield from _feasibility(game, points)
+    yield from _gradients(game, points)
+    usable = points.feasible & points.finite
+    yield from _concavity(game, points, usable)
+    yield from _monotonicity(game, points, usable)
+
+
+def _where(instances: Tensor) -> str:
+    if not instances.ndim:
+        return ""
+    return f" in {int(instances.sum())} of {instances.numel()} instances (the first is {instances.nonzero()[0].tolist()})"
+
+
+def _players(flags: Tensor) -> str:
+    listed = flags.reshape(-1, flags.shape[-1]).any(0).nonzero()[:, 0].tolist()
+    return f"player{'s' * (len(listed) > 1)} {', '.join(map(str, listed[:8]))}{', ...' * (len(listed) > 8)}"
+
+
+def _feasibility(game: PseudoGame, points: Profile) -> Iterator[_Finding]:
+    missing = ~points.feasible.any(0)
+    if missing.any():
+        crossed = (points.region.lower > points.region.upper).any(-1)
+        empty = missing & (crossed | prove_empty(game, finite_or_zero(points.x[0]), missing))
+        if empty.any():
+            yield (
+                "feasibility",
+                True,
+                f"the feasible set is empty{_where(empty)}: the constraints contradict each other.",
+            )
+        if (missing & ~empty).any():
+            yield "feasibility", True, f"no feasible profile was found{_where(missing & ~empty)}."
+
+
+def _gradients(game: PseudoGame, points: Profile) -> Iterator[_Finding]:
+    layout, feasible = points.layout, points.feasible.unsqueeze(-1)
+    undefined = feasible & ~(points.utilities + layout.total(points.field)).isfinite()
+    if undefined.any():
+        yield "values", True, (
+            f"the utility of {_players(undefined)} or its gradient is non-finite (NaN or inf) at feasible "
+            f"profiles{_where(undefined.any(0).any(-1))}. Check the data, and bound the variables to where it is defined."
+        )  # fmt: skip
+    ignored = (layout.total(points.field.abs()) == 0).all(0)
+    if ignored.any():
+        yield (
+            "gradients",
+            False,
+            f"the utility of {_players(ignored)} ignores their own action, so any action is a best response.",
+        )
+    # Central differences at two step sizes: their disagreement measures their own error.
+    direction = points.x.roll(1, 0) - points.x
+    step = points.eps ** (1 / 3)
+    coarse, fine = (
+        (points.regrets(points.x + h * direction) - points.regrets(points.x - h * direction)) / (2 * h)
+        for h in (4 * step, step)
+    )
+    exact = -layout.total(points.field * direction)
+    noise = (
+        10 * (coarse - fine).abs()
+        + 100 * step**2 * points.utilities.abs()
+        + points.tolerance.gap.unsqueeze(-1) / step
+    )
+    wrong = feasible & ((fine - exact).abs() > 0.01 * (exact.abs() + fine.abs()) + noise)
+    if wrong.any():
+        yield "gradients", True, (
+            f"autograd disagrees with finite differences for {_players(wrong)}. Part of the utility is "
+            "detached, or it is not smooth."
+        )  # fmt: skip
+
+
+def _concavity(game: PseudoGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
+    bounds = Bounds(points, "gne")
+    probe = UtilityProbe(bounds.deviation, bounds.box)
+    bent = probe.curves_up()
+    if probe.bent_in_box().any():
+        bent = bent | probe.bent_in_set()[0]
+    bent = bent & usable.unsqueeze(-1)
+    if bent.any():
+        yield "concavity", True, (
+            f"the utility of {_players(bent)} is not concave in their own action{_where(bent.any(0).any(-1))}, "
+            "so only local equilibria can be found. Players maximise: check the sign."
+        )  # fmt: skip
+    bounds = Bounds(points, "gne" if game.is_general else "ve")
+    deviation = bounds.deviation
+    slack = points.eps**0.5 * deviation.region.values(deviation.origin).abs().sum(-1) + points.eps**0.75
+    for row in range(deviation.region.count) if deviation.region.smooth else ():
+        y = torch.zeros_like(bounds.multipliers).index_fill(-1, torch.tensor(row, device=game.device), 1)
+        if (
+            deviation.any(rows_are_bent(deviation.region, deviation.origin, y, bounds.box, slack, points.eps))
+            & usable
+        ).any():
+            yield (
+                "concavity",
+                True,
+                "an Inequality's g is not concave, so where it is active only local equilibria can be found.",
+            )
+            break
+
+
+def _monotonicity(game: PseudoGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
+    move, change = points.x - points.x.unsqueeze(1), points.field - points.field.unsqueeze(1)
+    slack = points.eps**0.5
+    falling = (
+        ((move * change).sum(-1) < -slack * norm(move) * norm(points.field)) & usable & usable.unsqueeze(1)
+    )
+    falling = falling.any(0).any(0)
+    equalities = points.region.equality.any()
+    if not equalities and not _footprint.is_separable(game) and points.layout.size <= _DENSE_ORDER:
+        matrix = finite_or_zero(PseudoGame._cost_jacobian(game, points.a).matrix.to(WIDE))
+        free = points.region.lower < points.region.upper
+        values = torch.linalg.eigvalsh((matrix + matrix.mT) * free.unsqueeze(-1) * free.unsqueeze(-2))
+        falling = falling | ((values[..., 0] < -slack * matrix.abs().amax((-2, -1))) & usable).any(0)
+    if falling.any():
+        yield "monotonicity", False, (
+            f"the game is not monotone{_where(falling)}. It may have several equilibria (try starts=), and "
+            "first-order methods may cycle. The certificate still holds."
+        )  # fmt: skip

@@ -1,0 +1,6 @@
+"""`solve`, which drives trainers, and the layer built on it."""
+
+from ._layer import EquilibriumLayer
+from ._solve import solve
+
+__all__ = ["EquilibriumLayer", "solve"]

@@ -1,0 +1,87 @@
+"""Connects a solution to the graph of the game's data."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff, implicit
+from .._core.tensors import WIDE
+from .._errors import ConvergenceWarning
+from ..games._equilibrium import equilibrium_problem, prices, stationarity
+from ..games._views import View
+from ..optim import _footprint
+from ..training import Solution
+from ..training._verdict import Verdict
+from ._request import Request, scaled_weights
+
+
+def is_wanted(request: Request, weights: Any) -> bool:
+    """Whether anything that the equilibrium depends on requires a gradient, captured tensors included."""
+    if not torch.is_grad_enabled():
+        return False
+    game = request.game.game
+    probe = request.game._probe_profiles(1)[0]
+    wanted = (
+        (weights is not None and scaled_weights(game, weights)[0].requires_grad)
+        or autodiff.traced(game._utility_values, probe).requires_grad
+        or game._constraint_set(WIDE).region.requires_grad(probe.to(WIDE))
+    )
+    if wanted:
+        _require_room(request)
+    return wanted
+
+
+def _require_room(request: Request) -> None:
+    needed = math.prod(request.batch) * _footprint.gradient_bytes(request.game)
+    if needed > request.memory_budget:
+        raise MemoryError(
+            f"the game's data requires gradients, which would need about {_footprint.describe(needed)}, but "
+            f"memory_budget is {_footprint.describe(request.memory_budget)}. Raise it, solve fewer instances "
+            "at once, or call solve under torch.no_grad()."
+        )
+
+
+def attach(solution: Solution, verdict: Verdict, request: Request, weights: Any) -> Solution:
+    """The solution, with implicit gradients in its profile and multipliers."""
+    general, source = request.game.is_general, request.game.game
+    scaled, least = (None, None) if weights is None else scaled_weights(source, weights)
+    game = View(source, scaled)
+    x, y = verdict.profile.to(WIDE), verdict.y
+    # A local equilibrium moves smoothly with the data as well.
+    solved = verdict.converged | verdict.local
+    with torch.no_grad():
+        problem = equilibrium_problem(request.game, general)
+    ownership, region = problem.ownership, game._constraint_set(WIDE).region
+    found = implicit.attach(
+        problem,
+        x,
+        ownership.pairs(y) if ownership else y,
+        region,
+        lambda: stationarity(game, x, y, general),
+        solved,
+    )
+    attached_y = ownership.table(found.y, region.count) if ownership else found.y
+    multipliers = implicit.isolated(lambda: prices(game, found.x, attached_y, general), found.priced)
+    multipliers = multipliers if least is None else multipliers * least
+    _warn(solved & ~found.regular, "is not locally unique, so its profile and multipliers get")
+    if multipliers.requires_grad:
+        multipliers = implicit.borrow_gradient(solution.multipliers, multipliers, found.priced)
+        degenerate = found.regular & ~found.priced
+        if degenerate.any():
+            # Redundant rows are common and leave the profile's gradient intact, so this waits until it matters.
+            multipliers.register_hook(lambda _: _warn(degenerate, "has no unique multipliers, so they get"))
+    return replace(solution, profile=found.x.to(source.dtype), multipliers=multipliers)
+
+
+def _warn(affected: Tensor, what: str) -> None:
+    if affected.any():
+        warnings.warn(
+            f"in {int(affected.sum())} of {affected.numel()} instances the KKT system is singular: the "
+            f"equilibrium {what} a zero gradient.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,52 @@
+"""Equilibria as a layer of a network."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._core import autodiff
+from ..games import PseudoGame
+from ..measures._certificate import require_game
+from ..training import Solution
+from ._solve import solve
+
+
+class EquilibriumLayer(nn.Module):
+    """Maps game parameters to equilibrium profiles, with implicit gradients.
+
+    Args:
+        make_game: builds a game from the layer's inputs. If it is a module, its parameters are the layer's.
+        warm_start: start from the previous call's solution where the shapes agree. In a game with several
+            equilibria, the output may then depend on earlier calls.
+        options: keyword arguments of `solve`.
+
+    Attributes:
+        solution: the latest `Solution`, without its graph: the statuses, multipliers and bounds.
+    """
+
+    def __init__(
+        self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, **options: Any
+    ) -> None:
+        super().__init__()
+        if not callable(make_game) or isinstance(make_game, PseudoGame):
+            raise TypeError(
+                f"make_game must be a function that builds a game, got {type(make_game).__name__}"
+            )
+        inspect.signature(solve).bind(None, None, **options)
+        self.make_game, self.warm_start, self._options = make_game, warm_start, options
+        self.solution: Solution | None = None
+
+    def forward(self, *inputs: Any, **named_inputs: Any) -> Tensor:
+        """The profiles `(*batch, D)` of the game `make_game(*inputs, **named_inputs)`."""
+        game = self.make_game(*inputs, **named_inputs)
+        require_game(game)
+        previous = self.solution if self.warm_start and "starts" not in self._options else None
+        fits = previous is not None and previous.profile.shape == (*game.batch_shape, sum(game.dims))
+        solution = solve(game, previous if fits else None, **self._options)
+        with autodiff.no_graph():
+            self.solution = Solution(
+                **{name: value.detach().clone() for name, value in vars(solution).items()}
+            )
+        return solution.profile

@@ -1,0 +1,183 @@
+"""The arguments of `solve`, checked, and the starts that they imply."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import optim
+from .._core.tensors import (
+    WIDE, as_data, check_count, check_positive, common_batch, finite_or_zero, fixed_uniform, left_axis, select,
+)  # fmt: skip
+from ..games import PseudoGame
+from ..games._projection import feasible_start
+from ..games._views import View
+from ..measures._certificate import require_game
+from ..optim import GameOptimizer, _footprint
+from ..training import Solution
+
+SOLVERS: dict[str, type[GameOptimizer]] = {
+    name.lower(): getattr(optim, name) for name in ("Newton", "Extragradient", "EDA", "ADA", "AMPQP", "AMPAL")
+}
+# Past this order, one factorisation costs more than thousands of first-order steps.
+_NEWTON_ORDER = 3000
+
+
+@dataclass
+class Request:
+    """`game` has its weights scaled to a least of 1; `price_scale` undoes that in the multipliers."""
+
+    game: View
+    batch: torch.Size
+    x0: Tensor | None
+    multipliers: Tensor | None
+    starts: int | None
+    solver: type[GameOptimizer]
+    fixed_solver: bool
+    tol: float | None
+    max_steps: int | None
+    restarts: int
+    seed: int
+    memory_budget: int
+    instance_bytes: int
+    price_scale: Tensor | None
+
+    @property
+    def capacity(self) -> int:
+        """How many instances fit in the memory budget at once."""
+        return max(1, self.memory_budget // self.instance_bytes)
+
+
+def make_request(
+    game: PseudoGame, x0: Any = None, *, tol: float | None = None, max_steps: int | None = None, starts: Any = None,
+    weights: Any = None, solver: Any = None, restarts: int | None = None, seed: int = 0, memory_budget: int = 2**31,
+) -> Request:  # fmt: skip
+    require_game(game)
+    if not game._certifiable:
+        raise ValueError(
+            "solve cannot certify a ModuleGame: train it with Trainer(Extragradient(game.parameters(), game))"
+        )
+    if game.device.type == "meta":
+        raise ValueError("game is on the meta device, which holds no data to solve")
+    if tol is not None:
+        check_positive(tol, "tol", or_zero=True)
+    for name, value in (("max_steps", max_steps), ("restarts", restarts), ("seed", seed)):
+        if value is not None:
+            check_count(value, name, 0)
+    memory_budget = int(check_positive(memory_budget, "memory_budget"))
+
+    count = None
+    if starts is not None and getattr(starts, "ndim", 0) == 0 and not isinstance(starts, (list, tuple)):
+        count = check_count(starts, "starts")
+    elif starts is not None:
+        if x0 is not None:
+            raise ValueError("give x0 or an array of starts, not both")
+        x0 = _listed_starts(game, starts)
+    previous = x0 if isinstance(x0, Solution) else None
+    start = None if x0 is None else _start(game, x0)
+    batch = game.batch_shape if start is None else start.shape[:-1]
+    batch = batch if count is None else torch.Size([count, *batch])
+
+    view = View(game)
+    chosen, size = _choose_solver(view, solver, memory_budget, math.prod(batch))
+    game._validate()
+    price_scale = None
+    if weights is not None:
+        view.weights, price_scale = scaled_weights(game, weights)
+    if restarts is None:
+        restarts = 0 if solver is not None else 48 if chosen is optim.Newton else 2
+    return Request(
+        view, batch, start, _row_multipliers(view, previous), count, chosen, solver is not None, tol, max_steps,
+        restarts, seed, memory_budget, size, price_scale,
+    )  # fmt: skip
+
+
+def _start(game: PseudoGame, x0: Any) -> Tensor:
+    # An earlier solution may hold NaN in the instances that failed.
+    start = x0.profile if isinstance(x0, Solution) else as_data(x0, "x0")
+    return game._as_profile(start.expand(sum(game.dims)) if start.ndim == 0 else start, "x0").detach().clone()
+
+
+def _listed_starts(game: PseudoGame, starts: Any) -> Tensor:
+    listed = as_data(starts, "starts")
+    if listed.ndim < 2 or listed.shape[-1] != sum(game.dims) or not len(listed):
+        raise ValueError(
+            f"starts must be a count or have shape (m, {sum(game.dims)}), got {tuple(listed.shape)}"
+        )
+    return left_axis(listed, len(game.batch_shape)) if listed.ndim == 2 else listed
+
+
+def _row_multipliers(game: View, previous: Solution | None) -> Tensor | None:
+    if previous is None:
+        return None
+    constraints, prices = game._constraint_set(WIDE), previous.multipliers.detach()
+    fits = (
+        prices.shape[-1] == sum(constraints.widths())
+        and (prices.ndim > previous.profile.ndim) == game.is_general
+    )
+    return constraints.row_multipliers(finite_or_zero(prices.to(game.device, WIDE))) if fits else None
+
+
+def scaled_weights(game: PseudoGame, weights: Any) -> tuple[Tensor, Tensor]:
+    """The weights over their least, so that the weighted bound also bounds each player's own regret; and that least."""
+    data = as_data(weights, "weights").to(game._dtype_marker)
+    if game.is_general:
+        raise ValueError(
+            "weights need a jointly convex game: a general pseudo-game has no shared multipliers"
+        )
+    batch = common_batch({"weights": data.shape[:-1], "the game": game.batch_shape})
+    if data.shape[-1:] != (len(game.dims),) or batch != game.batch_shape:
+        raise ValueError(
+            f"weights must have shape (*game.batch_shape, {len(game.dims)}), got {tuple(data.shape)}"
+        )
+    if (data <= 0).any():
+        raise ValueError(f"weights must be positive, got {data.min().item()}")
+    least = data.amin(-1, keepdim=True)
+    return data / least, least
+
+
+def _choose_solver(game: View, solver: Any, budget: int, instances: int) -> tuple[type[GameOptimizer], int]:
+    """The solver, and the bytes it needs per instance."""
+    first_order, newton = _footprint.first_order_bytes(game), _footprint.newton_bytes(game)
+    if solver is None:
+        chosen = (
+            optim.Newton
+            if newton <= budget and _footprint.newton_order(game) <= _NEWTON_ORDER
+            else optim.Extragradient
+        )
+    elif isinstance(solver, type) and issubclass(solver, GameOptimizer):
+        chosen = solver
+    elif isinstance(solver, str) and solver.lower() in SOLVERS:
+        chosen = SOLVERS[solver.lower()]
+    else:
+        raise ValueError(
+            f"solver must be a class from torchgne.optim or one of {', '.join(SOLVERS)}, got {solver!r}"
+        )
+    size = newton if issubclass(chosen, optim.Newton) else first_order
+    results = instances * _footprint.result_bytes(game)
+    if max(size, results) > budget:
+        what = "one instance" if size > results else f"the results of {instances:,} instances"
+        raise MemoryError(
+            f"{what} would need about {_footprint.describe(max(size, results))}, but memory_budget is "
+            f"{_footprint.describe(budget)}. Raise it, solve fewer instances at once, or, with many players, "
+            "write the game as an AggregativeGame."
+        )
+    return chosen, size
+
+
+def random_starts(game: PseudoGame, numbers: Tensor, seed: int) -> Tensor:
+    """Feasible starts `(*numbers.shape, D)`. Start k of an instance is the same in every batch."""
+    size = game._player_layout.size
+    unique, position = numbers.unique(return_inverse=True)
+    draws = torch.stack([fixed_uniform((size,), game._dtype_marker, (seed, k)) for k in unique.tolist()])
+    return feasible_start(game, draws[position])
+
+
+def default_start(game: PseudoGame, x0: Tensor | None, batch: torch.Size) -> Tensor:
+    """`x0`, with the centre of the feasible set wherever it gives none."""
+    if x0 is not None and x0.isfinite().all():
+        return x0
+    center = game._constraint_set(WIDE).region.center(batch).to(game.dtype)
+    return center if x0 is None else select(x0.isfinite().all(-1), x0, center)

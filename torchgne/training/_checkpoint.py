@@ -1,0 +1,63 @@
+"""What ties a checkpoint to its game."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import WIDE
+from .._errors import CheckpointError
+from ..games import PseudoGame
+from ..optim._base import run_lengths
+
+# Entries of a game's values that a fingerprint keeps, spread evenly.
+_SAMPLES = 4096
+
+
+def _sample(values: Tensor) -> Tensor:
+    """Sums of runs of entries, so that a change in any instance shows."""
+    flat = values.to(WIDE).nan_to_num(0.0, 0.0, 0.0).abs().flatten()
+    return (
+        torch.nn.functional.pad(flat, (0, -len(flat) % _SAMPLES)).reshape(_SAMPLES, -1).sum(-1)[: len(flat)]
+        if len(flat)
+        else flat
+    )
+
+
+def _values(game: PseudoGame, probe: Tensor) -> dict[str, Tensor]:
+    return {
+        "utilities": _sample(game._utility_values(probe)),
+        "constraints": _sample(game._constraint_set(game.dtype).values(probe)),
+    }
+
+
+def _shape(game: PseudoGame) -> dict[str, Any]:
+    return {"dims": run_lengths(game.dims), "batch_shape": list(game.batch_shape), "dtype": str(game.dtype)}
+
+
+def fingerprint(game: PseudoGame) -> dict[str, Any]:
+    """The game's shape, and its values at a stored probe. Values also see the data that functions capture."""
+    if not game._certifiable:
+        return {"shape": _shape(game)}
+    probe = game._probe_profiles(1)[0].clone()
+    return {"shape": _shape(game), "probe": probe, "values": _values(game, probe)}
+
+
+def require_same_game(saved: dict[str, Any], game: PseudoGame) -> None:
+    for name, own in _shape(game).items():
+        if saved["shape"][name] != own:
+            raise CheckpointError(
+                f"the checkpoint is from another game: its {name} is {saved['shape'][name]}, this one's is {own}"
+            )
+    if "values" not in saved or not game._certifiable:
+        return
+    rtol = torch.finfo(game.dtype).eps ** 0.6
+    for name, own in _values(game, saved["probe"]).items():
+        theirs = saved["values"][name]
+        if theirs.shape != own.shape or not torch.allclose(
+            theirs, own, rtol=rtol, atol=rtol * float(own.mean().nan_to_num())
+        ):
+            raise CheckpointError(
+                f"the checkpoint is from another game: its {name} differ. If the game's data was learned, "
+                "load the game's own state_dict first."
+            )

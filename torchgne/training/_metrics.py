@@ -1,0 +1,47 @@
+"""The numbers that describe a run at one step."""
+
+import torch
+from torch import Tensor
+
+from ..games import PseudoGame
+from ..measures._bounds import tight_bounds
+from ..measures._deviation import Profile
+from ._verdict import Verdict
+
+# Per-player curves beyond this many would drown the dashboard.
+_PLAYERS_SHOWN = 16
+
+
+def _summarise(metrics: dict[str, float], tag: str, values: Tensor, worst_tag: str | None = None) -> None:
+    """The mean over the instances that have a finite value. One that has none must not blank the curve."""
+    finite = values[values.isfinite()]
+    if len(finite):
+        metrics[tag] = finite.mean().item()
+        if worst_tag:
+            metrics[worst_tag] = finite.max().item()
+
+
+def summary(verdict: Verdict, general: bool) -> dict[str, float]:
+    """What a verdict holds already."""
+    metrics = {"converged_share": verdict.converged.double().mean().item()}
+    kind = "gne" if general else "ve"
+    own = verdict.upper if general else verdict.upper.masked_fill(~verdict.variational, torch.inf)
+    _summarise(metrics, f"exploitability/{kind}", own, f"exploitability/{kind}_worst")
+    _summarise(metrics, "constraint_violation", verdict.violation, "constraint_violation_worst")
+    _summarise(metrics, "exploitability/local_lower_bound", verdict.lower[~verdict.concave])
+    return metrics
+
+
+def details(game: PseudoGame, verdict: Verdict, general: bool) -> dict[str, float]:
+    """GNE exploitability, and each player's regret and utility. They cost one more certificate."""
+    metrics: dict[str, float] = {}
+    profile, response = Profile(game, verdict.profile), verdict.response
+    if not general and game._certifiable:
+        alone = tight_bounds(profile, "gne")
+        _summarise(metrics, "exploitability/gne", alone.upper, "exploitability/gne_worst")
+        response = alone.response
+    regrets = profile.regrets(response)
+    for player in range(min(len(game.dims), _PLAYERS_SHOWN)):
+        _summarise(metrics, f"regret/player_{player}", regrets[..., player])
+        _summarise(metrics, f"utility/player_{player}", profile.utilities[..., player])
+    return metrics

@@ -1,0 +1,144 @@
+"""Decides, instance by instance, when a run ends and why."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._core import duality
+from .._core.tensors import largest, select
+from ..optim import GameOptimizer
+from ._judge import judge
+from ._solution import CODES, Status
+from ._verdict import Verdict
+
+# Iterates this many times longer than at the start have diverged.
+_DIVERGED = 1e12
+
+
+class Run:
+    """One call of `fit`. `budget` is the number of steps allowed, per instance or for all."""
+
+    def __init__(
+        self,
+        optimizer: GameOptimizer,
+        budget: Tensor | int,
+        tol: float | None,
+        patience: int | None,
+        steps: Tensor | None,
+    ) -> None:
+        self.optimizer, self.game, self.tol, self.patience = optimizer, optimizer.game, tol, patience
+        self.general = self.game.is_general
+        self.last_profile = optimizer._read()
+        like = self.last_profile[..., 0]
+        self.steps = torch.zeros_like(like, dtype=torch.long) if steps is None else steps
+        self.allowed = self.steps + budget
+        self.ended = torch.zeros_like(like, dtype=torch.bool)
+        self.stuck, self.broken = self.ended, self.ended
+        self.best: Verdict | None = None
+        self.latest: Verdict | None = None
+        self._judged_at = self._improved_at = self.steps
+        self._record = torch.full_like(like, math.inf, dtype=torch.float64)
+        self._start_length = duality.length(self.last_profile)
+        self._first_steps = self.steps
+
+    def _settled(self) -> Tensor | None:
+        """The optimizer's word counts only once it has seen the game as it is now."""
+        settled = self.optimizer._settled()
+        return None if settled is None else settled & (self.steps > self._first_steps)
+
+    def moving(self) -> Tensor:
+        """The instances that the next step can still change."""
+        moving, settled = ~self.ended & (self.steps < self.allowed), self._settled()
+        return moving if settled is None else moving & ~settled
+
+    def step(self, moving: Tensor) -> None:
+        self.optimizer._active = None if moving.all() else moving
+        try:
+            self.optimizer.step()
+        finally:
+            self.optimizer._active = None
+        self.steps = self.steps + moving
+
+    def consider(self, profile: Tensor, y: Tensor | None = None) -> Verdict:
+        """Judges a profile, and keeps it where it is the best so far."""
+        verdict = judge(self.game, profile, y, self.tol, ~self.ended, self.general)
+        if self.best is None or not (self.game._certifiable or (~verdict.finite).all()):
+            # Estimates on different minibatches cannot be compared, so the latest weights count.
+            self.best = verdict
+        else:
+            empty = self.best.empty | verdict.empty
+            self.best = verdict.where(~self.ended & verdict.beats(self.best), self.best)
+            self.best.empty = empty
+        return verdict
+
+    def evaluate(self) -> None:
+        """Judges the optimizer's candidates, and ends the instances that are done."""
+        profile, *others = self.optimizer._candidates()
+        y = self.optimizer._multipliers()
+        latest = self.consider(profile, y)
+        for other in others if self.game._certifiable else ():
+            if not torch.equal(other, profile):
+                verdict = self.consider(other, y)
+                latest = verdict.where(verdict.beats(latest), latest)
+        assert self.best is not None
+        was_running = ~self.ended
+        self.broken = self.broken | (was_running & ~profile.isfinite().all(-1))
+        self.stuck = self.stuck | (was_running & self._is_stuck(profile, latest))
+        self.ended = self.ended | self.stuck | self.broken | self.best.empty | self._is_done()
+        self.latest = latest.where(was_running, self.best)
+        self.last_profile, self._judged_at = profile, self.steps
+
+    def _is_done(self) -> Tensor:
+        assert self.best is not None
+        best, settled = self.best, self._settled()
+        if self.tol is not None:
+            return best.converged | best.local
+        if not self.game._certifiable:
+            return torch.zeros_like(self.ended)
+        # Exploitability falls with the square of the distance, so by default the run goes on until the
+        # profile itself is accurate.
+        return (best.converged | best.local) & (best.sharp if settled is None else settled)
+
+    def _is_stuck(self, profile: Tensor, latest: Verdict) -> Tensor:
+        assert self.best is not None
+        settled, stepped = self._settled(), self.steps > self._judged_at
+        if settled is not None:
+            return settled
+        if not self.game._certifiable:
+            return torch.zeros_like(stepped)
+        score = self.best.rank()[1]
+        improved = score < 0.99 * self._record
+        self._record = torch.where(improved, score, self._record)
+        self._improved_at = torch.where(improved, self.steps, self._improved_at)
+        idle = self.steps - self._improved_at
+        # A profile may rest for a few steps while multipliers or responses move.
+        still = stepped & (profile == self.last_profile).all(-1) & (idle >= 50)
+        diverged = largest(profile.abs()) > _DIVERGED * self._start_length
+        undefined = stepped & ~self.best.finite
+        stuck = still | diverged | undefined
+        return stuck if self.patience is None else stuck | (idle >= self.patience)
+
+    def conclude(self, interrupted: bool) -> Verdict:
+        """The best verdict of each instance, with its status and steps."""
+        assert self.best is not None
+        best = self.best
+        status = torch.full_like(
+            self.steps, CODES[Status.INTERRUPTED if interrupted else Status.OUT_OF_STEPS]
+        )
+        # Later causes override earlier ones.
+        for cause, mask in (
+            (Status.STALLED, self.stuck),
+            (Status.NON_FINITE, self.broken | ~best.finite),
+            (Status.UNBOUNDED, (self.stuck | self.broken) & best.unbounded),
+            (Status.INFEASIBLE, best.empty),
+            (Status.LOCAL, best.local),
+            (Status.CONVERGED, best.converged),
+        ):
+            status = status.masked_fill(mask, CODES[cause])
+        best.status, best.steps = status, self.steps
+        current = self.optimizer._read()
+        done = self.ended & best.converged
+        if done.any():
+            self.optimizer._write(select(done, best.profile, current))
+        return best

@@ -1,0 +1,298 @@
+"""The training loop."""
+
+import contextlib
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff
+from .._core.tensors import check_count, check_positive
+from .._errors import CheckpointError
+from ..games import ModuleGame
+from ..optim import GameOptimizer
+from . import _checkpoint, _metrics, _storage
+from ._log import RunLog
+from ._run import Run
+from ._solution import Solution, report
+from ._verdict import Verdict
+
+Callback = Callable[["Trainer", dict[str, float]], Any]
+
+
+class Trainer:
+    """Runs an optimizer until the certificate ends each instance, and keeps each one's best point.
+
+    Args:
+        log_dir: the TensorBoard folder. If it holds a run already, this one goes to `log_dir/run-2`.
+        eval_every: steps between certificates, and so between entries of `history` and the log.
+        writer: a `SummaryWriter` of your own, in place of `log_dir`. It is flushed, never closed.
+        callbacks: each is called as `callback(trainer, metrics)` after a certificate; `True` stops the run.
+        scheduler: a learning-rate scheduler, stepped after every step and saved in checkpoints.
+        data: minibatches for a `ModuleGame`, one per step. The iterable starts over when it runs out.
+        checkpoint_every: steps between saves to `checkpoint.pt` in the run's folder. The end saves too.
+        patience: steps without 1% of progress after which an instance has stalled; `None` for never.
+        progress: show a progress bar. By default, only on a terminal.
+
+    Attributes:
+        step: the steps taken so far, over all calls of `fit`.
+        history: one dict per certificate, with `step`, `seconds` and the logged scalars.
+    """
+
+    def __init__(
+        self,
+        optimizer: GameOptimizer,
+        *,
+        log_dir: _storage.PathLike | None = None,
+        eval_every: int = 10,
+        writer: Any = None,
+        callbacks: Iterable[Callback] = (),
+        scheduler: Any = None,
+        data: Iterable[Any] | None = None,
+        checkpoint_every: int | None = None,
+        patience: int | None = 1000,
+        progress: bool | None = None,
+    ) -> None:
+        if not isinstance(optimizer, GameOptimizer):
+            raise TypeError(f"optimizer must come from torchgne.optim, got {type(optimizer).__name__}")
+        if data is not None and not isinstance(optimizer.game, ModuleGame):
+            raise ValueError("data feeds the minibatches of a ModuleGame, and this game is none")
+        if checkpoint_every is not None and log_dir is None:
+            raise ValueError("checkpoint_every needs log_dir, the folder in which to save")
+        self.optimizer = optimizer
+        self._eval_every = check_count(eval_every, "eval_every")
+        self._checkpoint_every = checkpoint_every and check_count(checkpoint_every, "checkpoint_every")
+        self._patience = None if patience is None else check_count(patience, "patience")
+        self._callbacks = list(callbacks)
+        if not all(map(callable, self._callbacks)):
+            raise TypeError("callbacks must be a list of callables")
+        self._scheduler, self._progress = scheduler, progress
+        self._batches = None if data is None else _cycle(data)
+        self._log = RunLog(log_dir, writer)
+        self.step = 0
+        self.history: list[dict[str, float]] = []
+        self._logged_step = -1
+        self._seconds = 0.0
+        self._steps: Tensor | None = None
+        self._best: Tensor | None = None
+
+    @property
+    def log_dir(self) -> Path | None:
+        """The folder that this run writes to."""
+        return None if self._log.base is None else self._log.claim()
+
+    def fit(self, max_steps: int, tol: float | None = None, *, strict: bool = False) -> Solution:
+        """Takes up to `max_steps` more steps. Ctrl-C ends the run early, with its logs and best point.
+
+        Where an instance converges, its parameters end at the certified point; elsewhere they stay at the
+        last iterate, so that another `fit` goes on exactly.
+
+        Args:
+            tol: the exploitability to prove. The default follows the dtype and the game's scale.
+            strict: raise `ConvergenceError` in place of the warning.
+        """
+        check_count(max_steps, "max_steps", 0)
+        verdict, _ = self._drive(max_steps, None if tol is None else check_positive(tol, "tol", or_zero=True))
+        with autodiff.no_graph():
+            solution = verdict.solution(self.optimizer.game)
+        # A game of modules is never certified, so that is no news.
+        if strict or self.optimizer.game._certifiable or not verdict.finite.all():
+            report(solution, strict)
+        return solution
+
+    def _drive(
+        self, budget: Tensor | int, tol: float | None, *, recorded: bool = True
+    ) -> tuple[Verdict, bool]:
+        """The loop. Unless `recorded`, it keeps no history, and skips the certificate of the start."""
+        with self._log.opened(), autodiff.no_graph(), _Interrupts() as interrupts:
+            if self._batches is not None and self.optimizer.game.batch is None:
+                self._feed()
+            run = Run(self.optimizer, budget, tol, self._patience, self._steps)
+            with self._bar(budget) as bar:
+                try:
+                    self._loop(run, recorded, bar, interrupts)
+                except KeyboardInterrupt:
+                    if run.best is None:
+                        raise
+                    interrupts.requested = True
+            verdict = run.conclude(interrupts.requested)
+            self._remember(run)
+            if self._checkpoint_every:
+                self.save()
+        return verdict, interrupts.requested
+
+    def _bar(self, budget: Tensor | int) -> contextlib.AbstractContextManager[Any]:
+        if not (sys.stderr.isatty() if self._progress is None else self._progress):
+            return contextlib.nullcontext()
+        from tqdm.auto import tqdm
+
+        return tqdm(total=int(torch.as_tensor(budget).max()), leave=False, unit="step")
+
+    def _loop(self, run: Run, recorded: bool, bar: Any, interrupts: "_Interrupts") -> None:
+        if self._best is not None:
+            # The game or the tolerance may have changed, so the earlier best is judged anew.
+            run.consider(self._best)
+        stop = self._evaluate(run, bar) if recorded else False
+        evaluated = recorded
+        while not stop and not interrupts.requested and (moving := run.moving()).any():
+            self._feed()
+            started = time.perf_counter()
+            run.step(moving)
+            self._seconds += time.perf_counter() - started
+            self.step += 1
+            if self._scheduler is not None:
+                self._scheduler.step()
+            if bar is not None:
+                bar.update()
+            evaluated = self.step % self._eval_every == 0
+            if evaluated:
+                stop = self._evaluate(run, bar) if recorded else run.evaluate()
+            if self._checkpoint_every and self.step % self._checkpoint_every == 0:
+                self._remember(run)
+                self.save()
+        if not evaluated:
+            self._evaluate(run, bar) if recorded else run.evaluate()
+
+    def _feed(self) -> None:
+        if self._batches is not None:
+            self.optimizer.game.batch = next(self._batches)
+
+    def _remember(self, run: Run) -> None:
+        self._steps = run.steps
+        if run.best is not None and run.game._certifiable:
+            self._best = run.best.profile
+
+    def _evaluate(self, run: Run, bar: Any) -> bool:
+        """Certifies and records. Returns whether a callback asked to stop."""
+        run.evaluate()
+        assert run.latest is not None
+        metrics = _metrics.summary(run.latest, run.general) | _metrics.details(
+            run.game, run.latest, run.general
+        )
+        metrics["step_size"] = self.optimizer.step_sizes.mean().item()
+        metrics["gradient_evaluations"] = self.optimizer.gradient_evaluations.double().mean().item()
+        if self.step > self._logged_step:
+            if self._logged_step < 0:
+                self._log.hyperparameters(
+                    self._hyperparameters(run), [tag for tag in metrics if "player" not in tag]
+                )
+            self._log.scalars(metrics, self.step)
+            self._logged_step = self.step
+        if bar is not None:
+            bar.set_postfix(
+                gap=f"{run.latest.estimate.max():.1e}", converged=f"{metrics['converged_share']:.0%}"
+            )
+        if self.history and self.history[-1]["step"] == self.step:
+            return False
+        self.history.append({"step": self.step, "seconds": self._seconds, **metrics})
+        with torch.enable_grad():
+            return any([callback(self, self.history[-1]) is True for callback in self._callbacks])  # noqa: C419
+
+    def _hyperparameters(self, run: Run) -> dict[str, Any]:
+        game, options = run.game, self.optimizer._options()
+        return {
+            "solver": type(self.optimizer).__name__,
+            "game": type(getattr(game, "game", game)).__name__,
+            "players": len(game.dims),
+            "instances": run.steps.numel(),
+            "tol": "default" if run.tol is None else run.tol,
+            **{name: options[name] for name in self.optimizer.defaults},
+        }
+
+    def log_figure(self, tag: str, figure: Any) -> None:
+        """Logs a Matplotlib figure, or the figure of some axes, at the current step."""
+        if not self._log.enabled:
+            raise ValueError("log_figure needs a Trainer with log_dir or writer")
+        self._log.figure(tag, figure.figure, self.step)
+
+    def _checkpoint_path(self, path: _storage.PathLike | None) -> _storage.PathLike:
+        if path is None and self.log_dir is None:
+            raise ValueError("path is needed, since this Trainer has no log_dir")
+        return Path(self.log_dir or "", "checkpoint.pt") if path is None else path
+
+    def save(self, path: _storage.PathLike | None = None) -> None:
+        """Writes a checkpoint atomically, by default to `checkpoint.pt` in the run's folder."""
+        path = self._checkpoint_path(path)
+        self._log.flush()
+        with autodiff.no_graph():
+            content = {
+                "game": _checkpoint.fingerprint(self.optimizer.game),
+                "optimizer": self.optimizer.state_dict(),
+                "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
+                "profile": self.optimizer._read(),
+                "best": self._best,
+                "step": self.step,
+                "steps": self._steps,
+                "seconds": self._seconds,
+                "history": self.history,
+                "run": self._log.run_id,
+            }
+        _storage.save(path, "checkpoint", content)
+
+    def load(self, path: _storage.PathLike) -> None:
+        """Restores a checkpoint, or changes nothing. If its run lies in `log_dir`, logging goes on there."""
+        fields = {
+            "game",
+            "optimizer",
+            "scheduler",
+            "profile",
+            "best",
+            "step",
+            "steps",
+            "seconds",
+            "history",
+            "run",
+        }
+        with autodiff.no_graph():
+            saved = _storage.load(path, "checkpoint", fields, self.optimizer.game.device)
+            _checkpoint.require_same_game(saved["game"], self.optimizer.game)
+            try:
+                self.optimizer.load_state_dict(saved["optimizer"])
+            except ValueError as error:
+                raise CheckpointError(f"the checkpoint is from another optimizer: {error}") from error
+        if self._scheduler is not None and saved["scheduler"] is not None:
+            self._scheduler.load_state_dict(saved["scheduler"])
+        self.optimizer._write(saved["profile"])
+        self.step, self.history, self._seconds = saved["step"], saved["history"], saved["seconds"]
+        self._best, self._steps = saved["best"], saved["steps"]
+        resumed = self._log.resume(saved["run"], self.step) or self._log.base is None
+        self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
+
+
+class _Interrupts:
+    """Defers a first Ctrl-C to the end of the step, so that the state stays whole. A second acts at once."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        main = threading.current_thread() is threading.main_thread()
+        self._handles = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    def _request(self, *_: Any) -> None:
+        if self.requested:
+            raise KeyboardInterrupt
+        self.requested = True
+
+    def __enter__(self) -> "_Interrupts":
+        if self._handles:
+            signal.signal(signal.SIGINT, self._request)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._handles:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _cycle(data: Iterable[Any]) -> Iterator[Any]:
+    while True:
+        empty = True
+        for batch in data:
+            empty = False
+            yield batch
+        if empty:
+            raise ValueError("data ran out of minibatches: give a list or a DataLoader, which can start over")

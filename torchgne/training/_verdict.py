@@ -1,0 +1,105 @@
+"""What the certificate says of each instance's best point, and what became of its run."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import select
+from ..games import PseudoGame
+from ..games._equilibrium import prices
+from ..measures._certificate import rounded
+from ._solution import CODES, Solution, Status
+
+
+@dataclass
+class Verdict:
+    """Tensors with the batch axes first.
+
+    `estimate` ranks points: it is the upper bound as if the game were concave, or the gain of a better
+    response where that is more. `sharp` says that even the first-order bound is nearly within tolerance,
+    so that the profile itself is accurate. `empty` says that the feasible set is proved empty.
+    """
+
+    profile: Tensor
+    y: Tensor
+    response: Tensor
+    upper: Tensor
+    lower: Tensor
+    estimate: Tensor
+    tol: Tensor
+    violation: Tensor
+    feasible: Tensor
+    finite: Tensor
+    concave: Tensor
+    variational: Tensor
+    sharp: Tensor
+    unbounded: Tensor
+    empty: Tensor
+    status: Tensor
+    steps: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.feasible & self.finite & (self.upper <= self.tol)
+
+    @property
+    def local(self) -> Tensor:
+        return self.feasible & self.finite & ~self.concave & (self.estimate <= self.tol)
+
+    def has(self, *statuses: Status) -> Tensor:
+        return torch.stack([self.status == CODES[status] for status in statuses]).any(0)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Verdict":
+        return Verdict(**{f.name: function(getattr(self, f.name)) for f in fields(self)})
+
+    @staticmethod
+    def concatenate(parts: Sequence["Verdict"]) -> "Verdict":
+        if len(parts) == 1:
+            return parts[0]
+        return Verdict(
+            **{f.name: torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Verdict)}
+        )
+
+    def combine(self, other: "Verdict", function: Callable[[Tensor, Tensor], Tensor]) -> "Verdict":
+        return Verdict(
+            **{f.name: function(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
+        )
+
+    def rank(self) -> tuple[Tensor, Tensor]:
+        """A tier, and a score within it. Lower is better."""
+        tier = (
+            4
+            - self.finite.long()
+            - (self.finite & self.feasible).long()
+            - self.local.long()
+            - 2 * self.converged.long()
+        )
+        return tier, torch.where(self.feasible, self.estimate, self.violation).nan_to_num(math.inf, math.inf)
+
+    def beats(self, other: "Verdict") -> Tensor:
+        (tier, score), (other_tier, other_score) = self.rank(), other.rank()
+        # Within tolerance the estimate is mostly rounding, and the sharper point is the more accurate.
+        sharper = torch.where((tier <= 1) & (self.sharp != other.sharp), self.sharp, score <= other_score)
+        return (tier < other_tier) | ((tier == other_tier) & sharper)
+
+    def where(self, mask: Tensor, other: "Verdict") -> "Verdict":
+        return self.combine(other, lambda mine, theirs: select(mask, mine, theirs))
+
+    def solution(self, game: PseudoGame) -> Solution:
+        dtype, general = game.dtype, self.y.ndim > self.profile.ndim
+        upper = rounded(self.upper, dtype, math.inf)
+        return Solution(
+            profile=self.profile.clone(),
+            exploitability=upper,
+            violation=self.violation.to(dtype),
+            converged=self.has(Status.CONVERGED),
+            multipliers=prices(game, self.profile.to(self.y), self.y, general),
+            steps=self.steps.clone(),
+            tol=rounded(self.tol, dtype, math.inf),
+            lower_bound=rounded(self.lower, dtype, -math.inf),
+            variational=self.variational,
+            _codes=self.status.clone(),
+        )
