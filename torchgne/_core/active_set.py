@@ -23,7 +23,7 @@ class ActiveSet:
         """A constraint is active where its multiplier outweighs its slack."""
         region = problem.region
         target = point.x - point.stationarity(y) / scales.curvature
-        rows = problem.equality | (y * scales.compliance > point.values)
+        rows = problem.equality | (y * scales.compliance > point.room(y))
         return cls(target <= region.lower, target >= region.upper, rows)
 
     def factor(self, problem: Problem, point: Point, y: Tensor, scales: Scales) -> Solve:
@@ -31,7 +31,7 @@ class ActiveSet:
         held = self.at_lower | self.at_upper
         p = torch.where(held, RIGID * scales.curvature, 0)
         q = torch.where(self.rows, 0, RIGID * scales.compliance)
-        solve = problem.linearize(point.x, y).factor(point.rows, point.forces, p, q, scales)
+        solve = problem.linearize(point.x, y).factor(point.rows, point.forces, p, point.softened(q), scales)
         return lambda rx, ry: solve(torch.where(held, p * rx, rx), torch.where(self.rows, ry, q * ry))
 
     def pin(self, region: Region, free: Tensor, origin: Tensor | float = 0.0) -> Tensor:
@@ -73,7 +73,7 @@ def refine(
         guess = ActiveSet.guess(problem, point, y, scales)
         dx, dy = guess.factor(problem, point, y, scales)(
             guess.pin(problem.region, -point.stationarity(y), point.x),
-            torch.where(guess.rows, -point.values, -y),
+            torch.where(guess.rows, -point.room(y), -y),
         )
         running = running & (dx.sum(-1) + dy.sum(-1)).isfinite()
         x = select(running, problem.region.clamp(guess.pin(problem.region, point.x + dx)), point.x)

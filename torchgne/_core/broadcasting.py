@@ -42,38 +42,39 @@ def as_columns(result: Any, a: Tensor, name: str) -> Tensor:
     return result.to(a.dtype)
 
 
-def agree(first: Tensor, second: Tensor) -> bool:
-    """Equal up to rounding."""
+def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:
+    """Equal up to rounding. `spread` is how much such values vary, for those that cancel to nearly 0."""
     if first.shape != second.shape:
         return False
-    slack = torch.finfo(first.dtype).eps ** 0.6
-    size = largest(finite_or_zero(first).abs()).unsqueeze(-1)
-    return bool((((first - second).abs() <= slack * size) | ~(first.isfinite() | second.isfinite())).all())
+    slack = torch.finfo(first.dtype).eps ** 0.6 * (
+        largest(finite_or_zero(first).abs()).unsqueeze(-1) + spread
+    )
+    return bool((((first - second).abs() <= slack) | ~(first.isfinite() | second.isfinite())).all())
 
 
 def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | None:
     """How `function` fails to treat profiles independently, if it does. `probes` is `(2, *batch, D)`."""
-    mixed = (
-        f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
-    )
     try:
         single = function(probes[0])
         # Sizes of 2 and 3, so that no one accident of shapes lets a wrong axis pass.
         stacked, other = function(probes), function(probes[[1, 1, 0]].unsqueeze(0))
     except SHAPE_ERRORS as error:
         return f"{str(error).rstrip('.')}. It must broadcast over batch axes. {_ADVICE}"
-    if not agree(single, function(probes[0])):
-        return "it gives different values for the same profile, so it draws random numbers or keeps state"
-    if not (agree(single, stacked[0]) and agree(single, other[0, 2]) and agree(stacked[1], other[0, 0])):
-        return mixed
+    spread = largest(finite_or_zero(stacked[1] - stacked[0]).abs()).unsqueeze(-1)
+    pairs = [(single, stacked[0], spread), (single, other[0, 2], spread), (stacked[1], other[0, 0], spread)]
     # Along each batch axis in turn, all but one instance change; that one must keep its value.
     for axis, size in enumerate(probes.shape[1:-1]):
         for kept in {0, size - 1} if size > 1 else ():
             changed = probes[1].clone()
             changed.select(axis, kept).copy_(probes[0].select(axis, kept))
-            if not agree(single.select(axis, kept), function(changed).select(axis, kept)):
-                return mixed
-    return None
+            pairs.append(tuple(values.select(axis, kept) for values in (single, function(changed), spread)))
+    if all(agree(*pair) for pair in pairs):
+        return None
+    if not agree(single, function(probes[0]), spread):
+        return "it gives different values for the same profile, so it draws random numbers or keeps state"
+    return (
+        f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
+    )
 
 
 def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int | None) -> Tensor:

@@ -73,6 +73,9 @@ class DenseJacobian:
     def convexified(self) -> "DenseJacobian":
         return DenseJacobian(absolute(self.matrix))
 
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(dim1=-2, dim2=-1)
+
     def magnitude(self) -> Tensor:
         """Per variable, the curvature that equilibrates the matrix; 0 if the variable enters linearly."""
         size = self.matrix.abs()

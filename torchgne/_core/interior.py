@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .dense import Scales, Solve
-from .problem import Point, Problem
+from .problem import Jacobian, Point, Problem
 from .tensors import TINY, finite_or_zero, join, nan_to_inf
 
 # A diagonal this much larger than the curvature holds a variable still.
@@ -82,7 +82,7 @@ class InteriorPoint:
         dual = (point.stationarity(y) - low).add_(high)
         if self.any_fixed:
             dual = dual * self.free
-        primal = point.values - self.inequality * self._split(at.slack)[2]
+        primal = point.room(y) - self.inequality * self._split(at.slack)[2]
         squares = dual.square_().div_(scales.curvature).sum(-1) + (primal.square() / scales.compliance).sum(
             -1
         )
@@ -94,9 +94,13 @@ class InteriorPoint:
         """Newton's direction towards `slack * dual = target`, which is 0 if not given."""
         y, row_slack = at.y, self._split(at.slack)[2]
         safe_y = torch.where(self.problem.equality, 1, y)
-        rx, ry, pulled = -point.stationarity(y), -point.values, -at.dual
+        rx, ry, pulled = -point.stationarity(y), -point.room(y), -at.dual
         row_target: Tensor | float = 0.0
         if target is not None:
+            # Rows mended faster than complementarity falls send the multipliers of a set with no interior
+            # to infinity (Hinder and Ye 2018), so they keep the same share of their violation.
+            share = target.sum(-1) / (at.slack * at.dual * self.paired).sum(-1).clamp_min(TINY)
+            ry = ry + share.clamp(0, 0.3).unsqueeze(-1) * (point.room(y) - self.inequality * row_slack)
             pull = target / at.slack
             low, high, _ = self._split(pull)
             row_target = self._split(target)[2]
@@ -117,6 +121,7 @@ class InteriorPoint:
     def step(
         self,
         point: Point,
+        jacobian: Jacobian,
         at: Iterate,
         scales: Scales,
         energy: Tensor,
@@ -126,7 +131,8 @@ class InteriorPoint:
     ) -> tuple[Iterate, Point, Tensor, Tensor]:
         """The next iterate, its point, its merit (below `ceiling`) and the share of the step taken.
 
-        `longest` caps that share; 0 holds an instance still. `careful` instances skip the corrector, whose direction need not lower the merit.
+        `longest` caps that share; 0 holds an instance still. `careful` instances skip the corrector,
+        whose direction need not lower the merit.
         """
         problem = self.problem
         ratio = at.dual / at.slack
@@ -135,7 +141,7 @@ class InteriorPoint:
         if self.any_fixed:
             p = p + RIGID * (1 - self.free) * scales.curvature
         q = torch.where(problem.equality, 0, rows.reciprocal())
-        solve = problem.linearize(at.x, at.y).factor(point.rows, point.forces, p, q, scales)
+        solve = jacobian.factor(point.rows, point.forces, p, point.softened(q), scales)
         inverse_dual = self.paired / at.dual.clamp_min(TINY)
 
         residual, gap = self.measure(point, at, scales, energy)

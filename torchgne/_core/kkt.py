@@ -13,7 +13,7 @@ from . import least_squares
 from .active_set import refine, seed_multipliers
 from .dense import DenseJacobian, Scales
 from .interior import InteriorPoint, Iterate, move_inside
-from .problem import Point, Problem
+from .problem import Jacobian, Point, Problem
 from .tensors import finite_or_zero, select
 
 State = dict[str, Tensor]
@@ -87,7 +87,8 @@ class KKTSolver:
         first = method.start(point, scales, energy, zero + barrier)
         self._update(
             mask, x=point.x, y=idle, error=zero + math.inf, origin=point.x, iterate=first.x, slack=first.slack,
-            dual=first.dual, curvature=scales.curvature, compliance=scales.compliance, energy=energy,
+            dual=first.dual, curvature=scales.curvature, first_curvature=scales.curvature, first_compliance=scales.compliance,
+            compliance=scales.compliance, energy=energy,
             ceiling=zero, record=zero + math.inf, idle=counter, age=counter, iterations=counter,
             careful=zero > 0, refine_below=zero + _FIRST_REFINEMENT, dense=counter + self.reserve,
             phase=torch.where(point.finite(), INTERIOR, STUCK),
@@ -114,22 +115,39 @@ class KKTSolver:
 
     def step(self, active: Tensor | None = None, longest: float = 1.0) -> None:
         """One iteration for every running instance, of at most the share `longest` of Newton's step."""
-        state, problem, scales = self.state, self.problem, self.scales
+        state, problem = self.state, self.problem
         running = self.running if active is None else self.running & active
         point = self._point or problem.at(state["iterate"])
         at = Iterate(state["iterate"], state["slack"], state["dual"])
         energy, merit = state["energy"], state["ceiling"]
 
+        jacobian = problem.linearize(at.x, at.y)
         interior = running & (state["phase"] == INTERIOR)
+        self._follow_curvature(point, jacobian, interior)
+        scales = self.scales
         if interior.any():
             at, point, merit, length = self._method(at.x).step(
-                point, at, scales, energy, state["ceiling"], state["careful"], longest * interior.to(energy)
+                point,
+                jacobian,
+                at,
+                scales,
+                energy,
+                state["ceiling"],
+                state["careful"],
+                longest * interior.to(energy),
             )
             self._update(interior, careful=(length < 0.1 * longest) & ~state["careful"])
         reserved = running & ~interior
         if reserved.any():
             point, y, reached = least_squares.step(
-                problem, point, at.y, scales, energy, state["ceiling"], longest * reserved.to(energy)
+                problem,
+                point,
+                jacobian,
+                at.y,
+                scales,
+                energy,
+                state["ceiling"],
+                longest * reserved.to(energy),
             )
             at = Iterate(point.x, at.slack, torch.cat([at.dual[..., : 2 * at.x.shape[-1]], y], -1))
             merit = torch.where(reserved, reached, merit)
@@ -148,6 +166,18 @@ class KKTSolver:
             iterations=state["iterations"] + 1,
         )
         self._conclude(point, at.y, running)
+
+    def _follow_curvature(self, point: Point, jacobian: Jacobian, mask: Tensor) -> None:
+        """Curvature can grow without limit, as that of log x does near 0, and the units must follow it."""
+        first = self.state["first_curvature"]
+        curvature = first.fmax(jacobian.diagonal().abs())
+        self._update(mask, curvature=curvature)
+        if not self.problem.region.linear:
+            squares = point.rows.map(torch.square)
+            ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(
+                1.0
+            )
+            self._update(mask, compliance=self.state["first_compliance"] * ratio)
 
     def _conclude(self, point: Point, y: Tensor, running: Tensor) -> None:
         state, problem, scales = self.state, self.problem, self.scales
@@ -186,6 +216,7 @@ class KKTSolver:
         if retry.any():
             self._update(
                 retry, phase=LEAST_SQUARES, iterate=state["origin"], dual=torch.zeros_like(state["dual"]),
+                curvature=state["first_curvature"], compliance=state["first_compliance"],
                 ceiling=0.0, record=math.inf, idle=0, age=0, refine_below=_FIRST_REFINEMENT,
             )  # fmt: skip
             self._point = None
@@ -194,15 +225,15 @@ class KKTSolver:
 def solve_kkt(
     problem: Problem,
     x: Tensor,
-    y: Tensor | None = None,
     *,
     active: Tensor | None = None,
     max_steps: int = _PHASE_LIMIT,
     barrier: float = 1.0,
+    warm: bool = False,
 ) -> KKTSolver:
     """Runs the active instances to their end, or for `max_steps`."""
     solver = KKTSolver(problem, {})
-    solver.start(x, y, warm=y is not None, barrier=barrier)
+    solver.start(x, warm=warm, barrier=barrier)
     for _ in range(max_steps):
         if not (solver.running if active is None else solver.running & active).any():
             break

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .dense import DenseJacobian, Scales
-from .problem import Point, Problem
+from .problem import Jacobian, Point, Problem
 from .tensors import TINY, finite_or_zero, matvec, nan_to_inf
 
 _BACKTRACKS = 8
@@ -43,10 +43,16 @@ def _residual(problem: Problem, point: Point, y: Tensor, scales: Scales) -> tupl
 
 
 def step(
-    problem: Problem, point: Point, y: Tensor, scales: Scales, energy: Tensor, ceiling: Tensor, length: Tensor
+    problem: Problem,
+    point: Point,
+    jacobian: Jacobian,
+    y: Tensor,
+    scales: Scales,
+    energy: Tensor,
+    ceiling: Tensor,
+    length: Tensor,
 ) -> tuple[Point, Tensor, Tensor]:
     """The next point, its multipliers and its merit. `length` is the share of the step to try first."""
-    jacobian = problem.linearize(point.x, y)
     assert isinstance(jacobian, DenseJacobian)
     region, size = problem.region, point.x.shape[-1]
     residual, unknown_slope, function_slope = _residual(problem, point, y, scales)

@@ -15,7 +15,7 @@ from .dense import DenseJacobian, Scales
 from .region import Region
 from .rows import DenseRows, StackedRows
 from .separable import SeparableJacobian
-from .tensors import TINY, finite_or_zero, largest, left_axis, nan_to_inf
+from .tensors import TINY, finite_or_zero, fixed_uniform, largest, left_axis, nan_to_inf
 
 Jacobian = DenseJacobian | SeparableJacobian
 
@@ -47,6 +47,14 @@ class Point:
     values: Tensor
     rows: StackedRows
     forces: StackedRows
+    softness: Tensor | None = None
+
+    def room(self, y: Tensor) -> Tensor:
+        """The rows' values, as their multipliers `y` soften them."""
+        return self.values if self.softness is None else self.values + self.softness * y
+
+    def softened(self, q: Tensor) -> Tensor:
+        return q if self.softness is None else q + self.softness
 
     def stationarity(self, y: Tensor) -> Tensor:
         return self.field - self.forces.transpose(y) if y.shape[-1] else self.field
@@ -57,7 +65,10 @@ class Point:
 
 @dataclass
 class Problem:
-    """`eps` is the precision of `field`. With `descend`, steps seek a minimum where curvature is negative."""
+    """`eps` is the precision of `field`. With `descend`, steps seek a minimum where curvature is negative.
+
+    With `softness`, a row may fail by its softness times its multiplier, which makes it a quadratic penalty.
+    """
 
     region: Region
     field: Callable[[Tensor], Tensor]
@@ -65,6 +76,7 @@ class Problem:
     eps: float
     ownership: Ownership | None = None
     descend: bool = False
+    softness: Tensor | None = None
 
     def __post_init__(self) -> None:
         equality = self.region.equality
@@ -81,7 +93,7 @@ class Problem:
             matrix = rows.matrix[..., self.ownership.row, :]
             rows = StackedRows([DenseRows(matrix)], x)
             forces = StackedRows([DenseRows(matrix * self.ownership.moves)], x)
-        return Point(x, self.field(x), self.values(x), rows, forces)
+        return Point(x, self.field(x), self.values(x), rows, forces, self.softness)
 
     def signed(self, y: Tensor) -> Tensor:
         return torch.where(self.equality, y, y.clamp_min(0))
@@ -112,13 +124,35 @@ class Problem:
         product = autodiff.hessian_product(lambda z: region.smooth_sum(z, y), x)
         return jacobian.plus_diagonal(product(torch.ones_like(x)).abs())
 
+    def _squared_norms(self, point: Point) -> Callable[[Tensor], Tensor]:
+        """Maps weights of the variables to each row's weighted squared norm."""
+        squares = point.rows.map(torch.square)
+        if self.region.linear:
+            return squares.apply
+        # A curved row may be flat just here, as at the centre of a ball.
+        lower, upper = self.region.typical_box()
+        nearby = point.x.lerp(lower.lerp(upper, fixed_uniform(lower.shape[-1:], lower, seed=11)), 0.3)
+        others = self.region.rows(nearby).map(lambda entries: finite_or_zero(entries).square())
+        rows = self.ownership.row if self.ownership else slice(None)
+
+        def norms(weights: Tensor) -> Tensor:
+            here, there = squares.apply(weights), others.apply(weights)[..., rows]
+            return torch.where(here < 1e-2 * there, there, here)
+
+        return norms
+
     def scales(self, point: Point, jacobian: Jacobian) -> Scales:
         """Units in which the steps no longer depend on those of the variables, rows or field."""
         lower, upper = self.region.enclosure
         slope, width = finite_or_zero(point.field).abs(), upper - lower
+        # A variable that is pinned down, up to rounding, has no width to learn from.
+        width = torch.where(
+            width > 1e-6 * point.x.abs().maximum(1e-6 * largest(point.x.abs()).unsqueeze(-1)), width, 0
+        )
         bend = jacobian.magnitude()
         # A variable that enters linearly takes its unit from how far it may have to move.
-        norms = point.rows.map(torch.square).apply(torch.ones_like(point.x)).sqrt()
+        squared_norms = self._squared_norms(point)
+        norms = squared_norms(torch.ones_like(point.x)).sqrt()
         distance = largest(finite_or_zero(point.values.abs() / norms))
         length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
         length = torch.where((width > 0) & (width < 1e6 * length), width, length)
@@ -127,7 +161,7 @@ class Problem:
         energy = largest(curvature * length.square()).unsqueeze(-1)
         fallback = torch.where(energy > 0, energy, 1) / length.square()
         curvature = torch.where(curvature > 1e-24 * fallback, curvature, fallback)
-        compliance = finite_or_zero(point.rows.map(torch.square).apply(curvature.reciprocal()))
+        compliance = finite_or_zero(squared_norms(curvature.reciprocal()))
         flat = point.values.square() / torch.where(energy > 0, energy, 1)
         return Scales(
             curvature, torch.where(compliance > TINY, compliance, torch.where(flat > TINY, flat, 1))
@@ -137,7 +171,10 @@ class Problem:
         """The largest scaled residual of the KKT conditions; infinite where any is not finite."""
         moved = point.stationarity(y).div(scales.curvature)
         moved = moved.clamp_(point.x - self.region.upper, point.x - self.region.lower)
-        rows = torch.where(self.equality, point.values, point.values.minimum(y * scales.compliance))
+        room = point.room(y)
+        rows = torch.where(self.equality, room, room.minimum(y * scales.compliance))
+        # Huge multipliers that cancel each other bring their rounding error into the certificate.
+        rows = rows.abs().maximum(self.eps * y.abs() * scales.compliance)
         squares = largest(moved.square_().mul_(scales.curvature))
         return nan_to_inf(squares.maximum(largest(rows.square() / scales.compliance)).sqrt())
 

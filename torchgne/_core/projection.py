@@ -73,11 +73,12 @@ def project(region: Region, target: Tensor, eps: float, near: Tensor | None = No
     return result
 
 
-def separating_multipliers(
-    region: Region, start: Tensor, eps: float, active: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The last iterate of a projection, and its multipliers: on an empty set they diverge along a Farkas ray."""
-    problem = projection_problem(region, start, eps)
-    problem.descend = True
-    state = solve_kkt(problem, start, active=active, max_steps=40).state
+def least_violation(region: Region, start: Tensor, eps: float, active: Tensor) -> tuple[Tensor, Tensor]:
+    """A point of the box with the least squared violations, each in its row's units, and their multipliers."""
+    flat = projection_problem(region, start, eps).jacobian(start).scaled(start.new_zeros(start.shape[-1]))
+    problem = Problem(
+        region, torch.zeros_like, lambda x: flat, eps if region.smooth else torch.finfo(start.dtype).eps
+    )
+    problem.softness = problem.scales(problem.at(start), flat).compliance
+    state = solve_kkt(problem, start, active=active).state
     return state["x"], region.signed(state["y"])

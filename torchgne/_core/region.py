@@ -9,7 +9,7 @@ from torch import Tensor
 from . import autodiff
 from .blocks import BallBlock, Block, LinearBlock, SmoothBlock
 from .rows import StackedRows
-from .tensors import finite_or_zero, join, largest
+from .tensors import finite_or_zero, join, largest, select
 
 # A box wider than this says nothing about the scale of its variables.
 _TELLING_WIDTH = 1e6
@@ -120,12 +120,14 @@ class Region:
         if not self.count:
             return middle
         nearest = torch.zeros_like(lower).clamp(lower, upper)
-        point, found = middle, torch.zeros_like(middle[..., :1], dtype=torch.bool)
+        point, least = middle, torch.full_like(middle[..., 0], torch.inf)
         for shrink in range(6):
             trial = nearest + (middle - nearest) / 3**shrink
-            inside = ((self.values(trial) > 0) | self.equality).all(-1, keepdim=True)
-            point, found = torch.where(inside & ~found, trial, point), found | inside
-            if found.is_meta or found.all():
+            values = self.values(trial)
+            inside = ((values > 0) | self.equality).all(-1)
+            miss = torch.where(inside, -1, largest(self.shortfall(values)))
+            point, least = select(miss < least, trial, point), least.fmin(miss)
+            if least.is_meta or (least < 0).all():
                 break
         return point
 

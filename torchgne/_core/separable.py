@@ -81,6 +81,11 @@ class SeparableJacobian:
             return replace(self, own=PlayerMatrices(entries.abs(), True))
         return replace(self, own=PlayerMatrices(absolute(entries), False))
 
+    def diagonal(self) -> Tensor:
+        return self.unpad(
+            self.own.entries if self.own.diagonal else self.own.entries.diagonal(dim1=-2, dim2=-1)
+        )
+
     def magnitude(self) -> Tensor:
         peak = self.own.peak()
         if self.coupling and self.aggregate:

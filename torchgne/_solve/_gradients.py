@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,14 +18,14 @@ from ..training._verdict import Verdict
 from ._request import Request, scaled_weights
 
 
-def is_wanted(request: Request, weights: Any) -> bool:
+def is_wanted(request: Request) -> bool:
     """Whether anything that the equilibrium depends on requires a gradient, captured tensors included."""
     if not torch.is_grad_enabled():
         return False
     game = request.game.game
     probe = request.game._probe_profiles(1)[0]
     wanted = (
-        (weights is not None and scaled_weights(game, weights)[0].requires_grad)
+        (request.weights is not None and scaled_weights(game, request.weights)[0].requires_grad)
         or autodiff.traced(game._utility_values, probe).requires_grad
         or game._constraint_set(WIDE).region.requires_grad(probe.to(WIDE))
     )
@@ -45,10 +44,10 @@ def _require_room(request: Request) -> None:
         )
 
 
-def attach(solution: Solution, verdict: Verdict, request: Request, weights: Any) -> Solution:
+def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     """The solution, with implicit gradients in its profile and multipliers."""
     general, source = request.game.is_general, request.game.game
-    scaled, least = (None, None) if weights is None else scaled_weights(source, weights)
+    scaled, least = (None, None) if request.weights is None else scaled_weights(source, request.weights)
     game = View(source, scaled)
     x, y = verdict.profile.to(WIDE), verdict.y
     # A local equilibrium moves smoothly with the data as well.

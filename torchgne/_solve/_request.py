@@ -42,6 +42,7 @@ class Request:
     seed: int
     memory_budget: int
     instance_bytes: int
+    weights: Any
     price_scale: Tensor | None
 
     @property
@@ -90,7 +91,7 @@ def make_request(
         restarts = 0 if solver is not None else 48 if chosen is optim.Newton else 2
     return Request(
         view, batch, start, _row_multipliers(view, previous), count, chosen, solver is not None, tol, max_steps,
-        restarts, seed, memory_budget, size, price_scale,
+        restarts, seed, memory_budget, size, weights, price_scale,
     )  # fmt: skip
 
 

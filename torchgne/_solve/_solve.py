@@ -1,6 +1,7 @@
 """One call from a game to a certified equilibrium."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,16 @@ from .._core import autodiff
 from ..games import PseudoGame
 from ..games._views import Subset
 from ..optim import GameOptimizer
-from ..training import Solution, _metrics
+from ..training import Solution
 from ..training._log import RunLog
 from ..training._solution import report
 from ..training._storage import PathLike
+from ..training._trainer import Callback
 from ..training._verdict import Verdict
 from . import _gradients
-from ._attempts import Attempts, Interrupted
+from ._attempts import Attempts
 from ._request import Request, make_request
+from ._watchers import Interrupted, Watchers
 
 # Chunks whose work stays near this size run faster than larger ones, as they keep to the caches.
 _COMFORTABLE_BYTES = 2**28
@@ -38,6 +41,7 @@ def solve(
     restarts: int | None = None,
     seed: int = 0,
     memory_budget: int = 2**31,
+    callbacks: Iterable[Callback] = (),
     progress: bool = False,
 ) -> Solution:
     """Finds a VE of each instance, or a GNE of a general pseudo-game, and proves it.
@@ -60,67 +64,46 @@ def solve(
             method, and none with a given `solver`.
         seed: for random starts. The global generator is never touched.
         memory_budget: bytes of working memory. Larger batches are solved in chunks.
-        progress: show a progress bar.
+        callbacks, progress: as for `Trainer`. Like the log's curves, they follow the first attempt.
     """
     with autodiff.no_graph():
         request = make_request(
             game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver,
             restarts=restarts, seed=seed, memory_budget=memory_budget,
         )  # fmt: skip
-        log = RunLog(log_dir, None)
-    differentiable = _gradients.is_wanted(request, weights)
-    with autodiff.no_graph():
-        verdict, interrupted = solve_instances(request, None, log, progress)
-        verdict = in_batch_shape(verdict, request)
-        solution = to_solution(verdict, request)
-    if interrupted:
-        error = Interrupted()
-        error.solution = solution
-        raise error
-    if differentiable:
-        solution = _gradients.attach(solution, verdict, request, weights)
+    watchers = Watchers(RunLog(log_dir, None), list(callbacks), progress)
+    solution = fulfil(request, watchers, lambda: solve_instances(request, None, watchers))
     report(solution, strict)
     return solution
 
 
-def solve_instances(
-    request: Request, index: Tensor | None, log: RunLog, progress: bool
-) -> tuple[Verdict, bool]:
-    """The flat verdict on the instances `index`, or on all, and whether Ctrl-C cut it short."""
+def fulfil(request: Request, watchers: Watchers, work: Callable[[], Verdict]) -> Solution:
+    """Turns the flat verdict that `work` gives into a solution, with its last log entry and its gradients."""
+    differentiable = _gradients.is_wanted(request)
+    with autodiff.no_graph():
+        verdict = work()
+        watchers.conclude(verdict, request.game.is_general)
+        verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
+        solution = verdict.solution(request.game)
+        if request.price_scale is not None:
+            solution = replace(solution, multipliers=solution.multipliers * request.price_scale)
+    if watchers.interrupted:
+        raise Interrupted(solution)
+    return _gradients.attach(solution, verdict, request) if differentiable else solution
+
+
+def solve_instances(request: Request, index: Tensor | None, watchers: Watchers) -> Verdict:
+    """The flat verdict on the instances `index`, or on all, in chunks that fit the memory budget."""
     count = math.prod(request.batch)
     everything = torch.arange(count, device=request.game.device) if index is None else index
-    size = request.capacity
-    comfortable = max(1, _COMFORTABLE_BYTES // request.instance_bytes)
+    size, comfortable = request.capacity, max(1, _COMFORTABLE_BYTES // request.instance_bytes)
     if len(everything) > 2 * comfortable and Subset(request.game, request.batch, everything[:2]).is_cheap:
         size = min(size, comfortable)
-    parts = everything.tensor_split(-(-len(everything) // size))
-    verdicts, logged_step = [], None
-    for number, part in enumerate(parts):
-        # The curves follow the first attempt on the first chunk; the last point covers every instance.
-        attempts = Attempts(
-            request, None if len(part) == count else part, log if number == 0 else None, progress
-        )
-        first_steps = int(attempts.verdict.steps.max())
+    verdicts = []
+    for part in everything.tensor_split(-(-len(everything) // size)):
+        if watchers.interrupted:
+            raise Interrupted(None)
+        attempts = Attempts(request, None if len(part) == count else part, watchers)
         attempts.finish()
         verdicts.append(attempts.verdict)
-        if number == 0:
-            logged_step = first_steps
-        if attempts.interrupted and number + 1 < len(parts):
-            raise Interrupted
-    verdict = Verdict.concatenate(verdicts)
-    last_step = int(verdict.steps.max())
-    if log.enabled and logged_step is not None and (len(parts) > 1 or last_step > logged_step):
-        with log.opened():
-            log.scalars(_metrics.summary(verdict, request.game.is_general), max(last_step, logged_step + 1))
-    return verdict, attempts.interrupted
-
-
-def in_batch_shape(verdict: Verdict, request: Request) -> Verdict:
-    return verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
-
-
-def to_solution(verdict: Verdict, request: Request) -> Solution:
-    solution = verdict.solution(request.game)
-    if request.price_scale is None:
-        return solution
-    return replace(solution, multipliers=solution.multipliers * request.price_scale)
+    return Verdict.concatenate(verdicts)

@@ -304,6 +304,9 @@ class PseudoGame(nn.Module):
         plain = [c for c in self._declared_constraints() if not isinstance(c, Inequality)]
         region = self._compile_constraints(plain, self.dtype).region
         lower, upper = region.typical_box()
+        # Where the rows leave a variable no room, the bounds may still: probes must differ to show anything.
+        room = 1e-2 * lower.abs().clamp_min(1) * (upper - lower <= 1e-6 * lower.abs().clamp_min(1))
+        lower, upper = region.clamp(lower - room), region.clamp(upper + room)
         draws = left_axis(fixed_uniform((count, lower.shape[-1]), lower, seed=4), len(self.batch_shape))
         # The first two stay near the centre, where utilities are the most likely to be defined.
         nearness = left_axis(

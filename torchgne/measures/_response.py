@@ -10,7 +10,7 @@ from .._core import autodiff, duality, projection
 from .._core.ascent import ascend
 from .._core.kkt import solve_kkt
 from .._core.region import Region
-from .._core.tensors import nan_to_inf, select
+from .._core.tensors import largest, left_axis, nan_to_inf, select
 from ._deviation import Deviation
 
 # A player with more variables than this gets a first-order best response, which forms no Hessian.
@@ -44,7 +44,12 @@ def maximise(
         steps = (40 if descend else 100) if max_steps is None else max_steps
         problem = deviation.problem(region, descend=descend)
         state = solve_kkt(
-            problem, start, active=active, max_steps=steps, barrier=1e-3 if descend else 1.0
+            problem,
+            start,
+            active=active,
+            max_steps=steps,
+            barrier=1e-3 if descend else 1.0,
+            warm=max_steps is None and not descend,
         ).state
         return state["x"], region.signed(state["y"])
 
@@ -95,3 +100,20 @@ def respond(
     return Response(
         x, y, attained(deviation, x, gain, y), torch.where(cramped, math.inf, upper), radius, cramped
     )
+
+
+def grows_without_bound(deviation: Deviation, response: Tensor) -> Tensor:
+    """Whether the gain keeps rising, by no less each decade, along the feasible ray through `response`."""
+    move = deviation.from_profile(response).to(deviation.origin) - deviation.origin
+    longest = largest(move.abs()).unsqueeze(-1)
+    direction = (
+        torch.where(move.abs() > 0.1 * longest, move / longest, 0)
+        * duality.length(deviation.origin)[..., None]
+    )
+    decades = left_axis(torch.tensor([[1e3], [1e6], [1e9], [1e12]]).to(move), move.ndim - 1)
+    points = deviation.region.clamp(deviation.origin + decades * direction)
+    gains = deviation.gain(points)
+    rises = gains.diff(dim=0)
+    # Overflow counts as growth.
+    steady = ((rises[0] > 0) & (rises[1:] >= 0.9 * rises[:-1]).all(0)) | (gains == math.inf).any(0)
+    return deviation.any(steady & deviation.allows(points).all(0))

@@ -82,7 +82,7 @@ class GameOptimizer(torch.optim.Optimizer):
         self._active: Tensor | None = None
 
     def _per_instance(self, value: Any, name: str) -> Tensor:
-        like = self._read()[..., 0]
+        like = self.profile[..., 0]
         data = as_data(value, name).detach()
         if not data.is_meta and (data <= 0).any():
             raise ValueError(f"{name} must be positive, got {data.min().item()}")
@@ -103,9 +103,6 @@ class GameOptimizer(torch.optim.Optimizer):
     @property
     def _own_state(self) -> State:
         return self.state[self.param_groups[0]["params"][0]]
-
-    def _read(self) -> Tensor:
-        return _params.read(self._tensors(), self.game)
 
     def _write(self, profile: Tensor) -> None:
         _params.write(self._tensors(), self.game, profile)
@@ -147,7 +144,7 @@ class GameOptimizer(torch.optim.Optimizer):
         )
         if given is None and not hooks and type(self.game).project is PseudoGame.project:
             return project
-        ndim = self._read().ndim
+        ndim = self.profile.ndim
 
         def hooked(x: Tensor, near: Tensor | None) -> Tensor:
             # User code sees one profile at a time.
@@ -170,7 +167,7 @@ class GameOptimizer(torch.optim.Optimizer):
             with torch.enable_grad():
                 result = closure()
         with autodiff.no_graph():
-            profile, state = self._read(), self._own_state
+            profile, state = self.profile, self._own_state
             if profile.dtype != self.game.dtype:
                 _params.check(self._tensors(), self.game)
             self._match_dtype(state, profile)
@@ -210,7 +207,7 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def _candidates(self) -> list[Tensor]:
         """The profiles worth certifying."""
-        return [self._read()]
+        return [self.profile]
 
     def _multipliers(self) -> Tensor | None:
         """The method's own multipliers of the rows: `(*batch, k)`, or `(*batch, n, k)` in a general game."""
@@ -223,7 +220,12 @@ class GameOptimizer(torch.optim.Optimizer):
     def _step_size(self, state: State, options: dict[str, Any]) -> Tensor:
         """`(*batch)`: the group's `lr`, times each instance's own factor."""
         scale = state.get("lr_scale")
-        return options["lr"] * (torch.ones_like(self._read()[..., 0]) if scale is None else scale)
+        return options["lr"] * (torch.ones_like(self.profile[..., 0]) if scale is None else scale)
+
+    @property
+    def profile(self) -> Tensor:
+        """A copy of the parameters as one profile, `(*batch, D)`."""
+        return _params.read(self._tensors(), self.game)
 
     @property
     def step_sizes(self) -> Tensor:
@@ -234,7 +236,7 @@ class GameOptimizer(torch.optim.Optimizer):
     def gradient_evaluations(self) -> Tensor:
         """The backward passes through the game that each instance has needed so far, `(*batch)`."""
         count = self._own_state.get("evaluations")
-        return torch.zeros_like(self._read()[..., 0], dtype=torch.long) if count is None else count.clone()
+        return torch.zeros_like(self.profile[..., 0], dtype=torch.long) if count is None else count.clone()
 
     @property
     def grad_scale(self) -> None:
@@ -252,7 +254,7 @@ class GameOptimizer(torch.optim.Optimizer):
         return {
             "solver": solver,
             "dims": run_lengths(self.game.dims),
-            "profile shape": list(self._read().shape),
+            "profile shape": list(self.profile.shape),
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -280,7 +282,7 @@ class GameOptimizer(torch.optim.Optimizer):
                 raise ValueError(
                     f"state_dict does not fit: its {name} is {header[name]}, but here it is {own}"
                 )
-        batch = self._read().shape[:-1]
+        batch = self.profile.shape[:-1]
         for name, value in state_dict["state"].get(0, {}).items():
             if value.shape[: len(batch)] != batch:
                 raise ValueError(f"state_dict does not fit: {name} has shape {tuple(value.shape)}")

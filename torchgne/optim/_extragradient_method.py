@@ -44,11 +44,11 @@ class ExtragradientMethod(GameOptimizer):
     @property
     def average(self) -> Tensor:
         """The average of the half iterates since the last restart, `(*batch, D)`."""
-        profile, mean = self._read(), self._own_state.get("average")
+        profile, mean = self.profile, self._own_state.get("average")
         return profile if mean is None else mean[..., : profile.shape[-1]].to(profile, copy=True)
 
     def _candidates(self) -> list[Tensor]:
-        return [self._read(), self.average]
+        return [self.profile, self.average]
 
     def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         dynamics, z = self._dynamics(state), torch.cat([profile, state["extra"]], -1)

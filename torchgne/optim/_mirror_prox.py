@@ -99,7 +99,7 @@ class _PenaltyMethod(GameOptimizer):
             pending = pending & ~good
             if not pending.any():
                 break
-        self._update_penalty(state, options, coupling, result)
+        self._update_penalty(state, options, coupling, start, result)
         return result
 
     def _mirror_prox(
@@ -132,19 +132,26 @@ class _PenaltyMethod(GameOptimizer):
         state["evaluations"] = state["evaluations"] + 2 * counts.long()
         return mean, seen
 
-    def _update_penalty(self, state: State, options: dict[str, Any], coupling: Region, a: Tensor) -> None:
+    def _update_penalty(
+        self, state: State, options: dict[str, Any], coupling: Region, start: Tensor, a: Tensor
+    ) -> None:
         values, penalty = coupling.values(a), state["penalty"]
         prices = coupling.signed(state["multipliers"] - penalty.unsqueeze(-1) * values)
         growth = lengthening = torch.full_like(penalty, options["growth"])
         if options["adaptive"]:
-            shortfall = norm(coupling.shortfall(values))
-            slow = shortfall > (0.7 * state["shortfall"] if self._keeps_multipliers else 0)
-            resolved = shortfall <= 100 * torch.finfo(a.dtype).eps * norm(a)
+            shortfall, rows = norm(coupling.shortfall(values)), self._row_norm_squared(coupling, a)
             # The inner method needs about the square root of the condition number in steps.
-            needed = 4 * (penalty * self._row_norm_squared(coupling, a) * state["lr_scale"]).sqrt()
-            affordable = needed < (0.1 if self._keeps_multipliers else 4) * options["max_inner_steps"]
-            growth = torch.where(slow & ~resolved & affordable, 2.0, 1.0).to(penalty)
-            lengthening = (needed / state["inner_steps"]).clamp_min(options["growth"])
+            needed = 6 * (penalty * rows * state["lr_scale"]).sqrt()
+            if self._keeps_multipliers:
+                due = (shortfall > 0.7 * state["shortfall"]) & (needed < 0.1 * options["max_inner_steps"])
+            else:
+                # A stiffer penalty slows the inner method, so it waits until the last one's answer is found.
+                due = (norm(a - start) * rows.sqrt() < 0.2 * shortfall) & (
+                    needed < 30 * options["max_inner_steps"]
+                )
+            resolved = shortfall <= 100 * torch.finfo(a.dtype).eps * norm(a)
+            growth = torch.where(due & ~resolved, 2.0 if self._keeps_multipliers else 4.0, 1.0).to(penalty)
+            lengthening = (needed * growth.sqrt() / state["inner_steps"]).clamp_min(options["growth"])
             state["shortfall"] = shortfall
         if self._keeps_multipliers:
             state["multipliers"] = prices
@@ -170,7 +177,7 @@ class AMPQP(_PenaltyMethod):
     may be infeasible; the trainer projects them before it measures.
 
     Args:
-        lr: `1 / L_F`. With `None`, L_F is estimated, and beta starts at the field's scale and doubles while
+        lr: `1 / L_F`. With `None`, L_F is estimated, and beta starts at the field's scale and grows while
             constraints stay violated.
         penalty: the first beta, where `lr` is given.
         growth: the factor by which beta and K grow.

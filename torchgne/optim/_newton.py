@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.kkt import SOLVED, KKTSolver
 from .._core.problem import Problem
-from .._core.tensors import WIDE, check_positive, select
+from .._core.tensors import WIDE, check_positive, join, select
 from ..games import PseudoGame
 from ..games._equilibrium import equilibrium_problem
 from ..games._projection import Projector
@@ -53,7 +53,7 @@ class Newton(GameOptimizer):
         if lr is not None and check_positive(lr, "lr") > 1:
             raise ValueError(f"lr is a share of Newton's step, and must be at most 1, got {lr}")
         super().__init__(params, game, lr, projection, general=False)
-        require_newton_fits(game, self._read()[..., 0].numel())
+        require_newton_fits(game, self.profile[..., 0].numel())
         for options in (self.defaults, *self.param_groups):
             options["general"] = game.is_general
 
@@ -104,15 +104,15 @@ class Newton(GameOptimizer):
         state["evaluations"] = state["evaluations"] + (state["iterations"] - spent) * (x.shape[-1] + 1)
         result = self._projector()(select(x.isfinite().all(-1), state["x"], x).to(profile.dtype), None)
         state["written"] = result.to(WIDE)
+        if self._solver is None:
+            state["witness"] = _witness(solver)
         return result
 
     def _outdated(self, solver: KKTSolver, x: Tensor) -> Tensor:
-        """The instances whose profile was changed from outside, or whose game no longer fits their answer."""
-        state, problem = solver.state, solver.problem
-        outdated = (x != state["written"]).any(-1) & x.isfinite().all(-1)
-        error = problem.error(problem.at(state["x"]), state["y"], solver.scales)
-        changed = state["error"].isfinite() & ~torch.isclose(error, state["error"], rtol=0.1, atol=0)
-        return outdated | changed | (error.isfinite() & ~state["error"].isfinite() & ~solver.running)
+        """The instances whose profile was changed from outside, or whose game was."""
+        state = solver.state
+        moved = (x != state["written"]).any(-1) & x.isfinite().all(-1)
+        return moved | (_witness(solver) != state["witness"]).any(-1)
 
     def _multipliers(self) -> Tensor | None:
         y = self._own_state.get("y")
@@ -124,4 +124,12 @@ class Newton(GameOptimizer):
 
     def _settled(self) -> Tensor:
         phase = self._own_state.get("phase")
-        return torch.zeros_like(self._read()[..., 0], dtype=torch.bool) if phase is None else phase >= SOLVED
+        return torch.zeros_like(self.profile[..., 0], dtype=torch.bool) if phase is None else phase >= SOLVED
+
+
+def _witness(solver: KKTSolver) -> Tensor:
+    """The problem's values at the best point. They change if the game's data does."""
+    region, x = solver.problem.region, solver.state["x"]
+    point = solver.problem.at(x)
+    parts = [point.field, point.values, point.forces.transpose(solver.state["y"]), region.lower, region.upper]
+    return join(parts, x).nan_to_num()

@@ -97,9 +97,9 @@ def _make_feasible(game: PseudoGame, a: Tensor, active: Tensor) -> tuple[Profile
 
 
 def prove_empty(game: PseudoGame, x: Tensor, active: Tensor) -> Tensor:
-    """Whether Farkas's lemma shows the feasible set empty."""
+    """Whether Farkas's lemma shows the feasible set empty, by the multipliers of the least violation."""
     region, eps = game._constraint_set(WIDE).region, torch.finfo(game.dtype).eps
-    x, y = projection.separating_multipliers(region, region.center(x.shape[:-1]), eps, active)
+    x, y = projection.least_violation(region, region.center(x.shape[:-1]), eps, active)
     box = duality.covered_box(region, x, duality.RADIUS * duality.length(x), eps)
     slack = eps**0.5 * (y * region.values(x)).abs().sum(-1)
     return active & duality.proves_empty(region, x, y, eps) & ~rows_are_bent(region, x, y, box, slack, eps)

@@ -21,12 +21,22 @@ def _summarise(metrics: dict[str, float], tag: str, values: Tensor, worst_tag: s
             metrics[worst_tag] = finite.max().item()
 
 
+def _summarise_exploitability(metrics: dict[str, float], kind: str, values: Tensor) -> None:
+    _summarise(metrics, f"exploitability/{kind}", values, f"exploitability/{kind}_worst")
+    finite = values[values.isfinite()]
+    if len(finite) > 1:
+        for percent, value in zip(
+            (25, 50, 75), finite.quantile(finite.new_tensor([0.25, 0.5, 0.75])).tolist()
+        ):
+            metrics[f"exploitability_quartiles/{kind}_{percent}"] = value
+
+
 def summary(verdict: Verdict, general: bool) -> dict[str, float]:
     """What a verdict holds already."""
     metrics = {"converged_share": verdict.converged.double().mean().item()}
     kind = "gne" if general else "ve"
     own = verdict.upper if general else verdict.upper.masked_fill(~verdict.variational, torch.inf)
-    _summarise(metrics, f"exploitability/{kind}", own, f"exploitability/{kind}_worst")
+    _summarise_exploitability(metrics, kind, own)
     _summarise(metrics, "constraint_violation", verdict.violation, "constraint_violation_worst")
     _summarise(metrics, "exploitability/local_lower_bound", verdict.lower[~verdict.concave])
     return metrics
@@ -38,7 +48,7 @@ def details(game: PseudoGame, verdict: Verdict, general: bool) -> dict[str, floa
     profile, response = Profile(game, verdict.profile), verdict.response
     if not general and game._certifiable:
         alone = tight_bounds(profile, "gne")
-        _summarise(metrics, "exploitability/gne", alone.upper, "exploitability/gne_worst")
+        _summarise_exploitability(metrics, "gne", alone.upper)
         response = alone.response
     regrets = profile.regrets(response)
     for player in range(min(len(game.dims), _PLAYERS_SHOWN)):

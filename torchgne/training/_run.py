@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._core import duality
 from .._core.tensors import largest, select
+from ..measures._deviation import Deviation, Profile
+from ..measures._response import grows_without_bound
 from ..optim import GameOptimizer
 from ._judge import judge
 from ._solution import CODES, Status
@@ -29,7 +31,7 @@ class Run:
     ) -> None:
         self.optimizer, self.game, self.tol, self.patience = optimizer, optimizer.game, tol, patience
         self.general = self.game.is_general
-        self.last_profile = optimizer._read()
+        self.last_profile = optimizer.profile
         like = self.last_profile[..., 0]
         self.steps = torch.zeros_like(like, dtype=torch.long) if steps is None else steps
         self.allowed = self.steps + budget
@@ -126,6 +128,10 @@ class Run:
         status = torch.full_like(
             self.steps, CODES[Status.INTERRUPTED if interrupted else Status.OUT_OF_STEPS]
         )
+        failed = (self.stuck | self.broken) & best.feasible & best.finite & ~(best.converged | best.local)
+        if self.game._certifiable and failed.any():
+            deviation = Deviation(Profile(self.game, best.profile), "gne")
+            best.unbounded = best.unbounded | (failed & grows_without_bound(deviation, best.response))
         # Later causes override earlier ones.
         for cause, mask in (
             (Status.STALLED, self.stuck),
@@ -137,7 +143,7 @@ class Run:
         ):
             status = status.masked_fill(mask, CODES[cause])
         best.status, best.steps = status, self.steps
-        current = self.optimizer._read()
+        current = self.optimizer.profile
         done = self.ended & best.converged
         if done.any():
             self.optimizer._write(select(done, best.profile, current))

@@ -1,9 +1,7 @@
 """The training loop."""
 
 import contextlib
-import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -18,6 +16,7 @@ from .._errors import CheckpointError
 from ..games import ModuleGame
 from ..optim import GameOptimizer
 from . import _checkpoint, _metrics, _storage
+from ._interrupts import Interrupts
 from ._log import RunLog
 from ._run import Run
 from ._solution import Solution, report
@@ -79,6 +78,7 @@ class Trainer:
         self.history: list[dict[str, float]] = []
         self._logged_step = -1
         self._seconds = 0.0
+        self._stopped = self._interrupted = False
         self._steps: Tensor | None = None
         self._best: Tensor | None = None
 
@@ -98,7 +98,8 @@ class Trainer:
             strict: raise `ConvergenceError` in place of the warning.
         """
         check_count(max_steps, "max_steps", 0)
-        verdict, _ = self._drive(max_steps, None if tol is None else check_positive(tol, "tol", or_zero=True))
+        tol = None if tol is None else check_positive(tol, "tol", or_zero=True)
+        verdict = self._drive(max_steps, tol)
         with autodiff.no_graph():
             solution = verdict.solution(self.optimizer.game)
         # A game of modules is never certified, so that is no news.
@@ -106,26 +107,25 @@ class Trainer:
             report(solution, strict)
         return solution
 
-    def _drive(
-        self, budget: Tensor | int, tol: float | None, *, recorded: bool = True
-    ) -> tuple[Verdict, bool]:
+    def _drive(self, budget: Tensor | int, tol: float | None, *, recorded: bool = True) -> Verdict:
         """The loop. Unless `recorded`, it keeps no history, and skips the certificate of the start."""
-        with self._log.opened(), autodiff.no_graph(), _Interrupts() as interrupts:
+        self._stopped = False
+        with self._log.opened(), autodiff.no_graph(), Interrupts() as interrupts, self._bar(budget) as bar:
             if self._batches is not None and self.optimizer.game.batch is None:
                 self._feed()
             run = Run(self.optimizer, budget, tol, self._patience, self._steps)
-            with self._bar(budget) as bar:
-                try:
-                    self._loop(run, recorded, bar, interrupts)
-                except KeyboardInterrupt:
-                    if run.best is None:
-                        raise
-                    interrupts.requested = True
-            verdict = run.conclude(interrupts.requested)
+            try:
+                self._loop(run, (lambda: self._record(run, bar)) if recorded else None, bar, interrupts)
+            except KeyboardInterrupt:
+                if run.best is None:
+                    raise
+                interrupts.requested = True
+            self._interrupted = interrupts.requested
+            verdict = run.conclude(self._interrupted)
             self._remember(run)
             if self._checkpoint_every:
                 self.save()
-        return verdict, interrupts.requested
+        return verdict
 
     def _bar(self, budget: Tensor | int) -> contextlib.AbstractContextManager[Any]:
         if not (sys.stderr.isatty() if self._progress is None else self._progress):
@@ -134,13 +134,19 @@ class Trainer:
 
         return tqdm(total=int(torch.as_tensor(budget).max()), leave=False, unit="step")
 
-    def _loop(self, run: Run, recorded: bool, bar: Any, interrupts: "_Interrupts") -> None:
+    def _loop(self, run: Run, record: Callable[[], None] | None, bar: Any, interrupts: Interrupts) -> None:
+        def evaluate() -> None:
+            run.evaluate()
+            if record is not None:
+                record()
+
         if self._best is not None:
             # The game or the tolerance may have changed, so the earlier best is judged anew.
             run.consider(self._best)
-        stop = self._evaluate(run, bar) if recorded else False
-        evaluated = recorded
-        while not stop and not interrupts.requested and (moving := run.moving()).any():
+        evaluated = record is not None
+        if evaluated:
+            evaluate()
+        while not (self._stopped or interrupts.requested) and (moving := run.moving()).any():
             self._feed()
             started = time.perf_counter()
             run.step(moving)
@@ -152,12 +158,12 @@ class Trainer:
                 bar.update()
             evaluated = self.step % self._eval_every == 0
             if evaluated:
-                stop = self._evaluate(run, bar) if recorded else run.evaluate()
+                evaluate()
             if self._checkpoint_every and self.step % self._checkpoint_every == 0:
                 self._remember(run)
                 self.save()
         if not evaluated:
-            self._evaluate(run, bar) if recorded else run.evaluate()
+            evaluate()
 
     def _feed(self) -> None:
         if self._batches is not None:
@@ -168,9 +174,8 @@ class Trainer:
         if run.best is not None and run.game._certifiable:
             self._best = run.best.profile
 
-    def _evaluate(self, run: Run, bar: Any) -> bool:
-        """Certifies and records. Returns whether a callback asked to stop."""
-        run.evaluate()
+    def _record(self, run: Run, bar: Any) -> None:
+        """Logs the latest certificate, once per step, and shows it to the callbacks."""
         assert run.latest is not None
         metrics = _metrics.summary(run.latest, run.general) | _metrics.details(
             run.game, run.latest, run.general
@@ -189,10 +194,11 @@ class Trainer:
                 gap=f"{run.latest.estimate.max():.1e}", converged=f"{metrics['converged_share']:.0%}"
             )
         if self.history and self.history[-1]["step"] == self.step:
-            return False
+            return
         self.history.append({"step": self.step, "seconds": self._seconds, **metrics})
         with torch.enable_grad():
-            return any([callback(self, self.history[-1]) is True for callback in self._callbacks])  # noqa: C419
+            answers = [callback(self, self.history[-1]) for callback in self._callbacks]
+        self._stopped = any(answer is True for answer in answers)
 
     def _hyperparameters(self, run: Run) -> dict[str, Any]:
         game, options = run.game, self.optimizer._options()
@@ -225,7 +231,7 @@ class Trainer:
                 "game": _checkpoint.fingerprint(self.optimizer.game),
                 "optimizer": self.optimizer.state_dict(),
                 "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
-                "profile": self.optimizer._read(),
+                "profile": self.optimizer.profile,
                 "best": self._best,
                 "step": self.step,
                 "steps": self._steps,
@@ -263,29 +269,6 @@ class Trainer:
         self._best, self._steps = saved["best"], saved["steps"]
         resumed = self._log.resume(saved["run"], self.step) or self._log.base is None
         self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
-
-
-class _Interrupts:
-    """Defers a first Ctrl-C to the end of the step, so that the state stays whole. A second acts at once."""
-
-    def __init__(self) -> None:
-        self.requested = False
-        main = threading.current_thread() is threading.main_thread()
-        self._handles = main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-    def _request(self, *_: Any) -> None:
-        if self.requested:
-            raise KeyboardInterrupt
-        self.requested = True
-
-    def __enter__(self) -> "_Interrupts":
-        if self._handles:
-            signal.signal(signal.SIGINT, self._request)
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        if self._handles:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _cycle(data: Iterable[Any]) -> Iterator[Any]:

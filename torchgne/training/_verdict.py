@@ -68,6 +68,12 @@ class Verdict:
             **{f.name: function(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
         )
 
+    def take(self, index: Tensor) -> "Verdict":
+        return self.map(lambda field: field[index])
+
+    def put(self, index: Tensor, part: "Verdict") -> "Verdict":
+        return self.combine(part, lambda field, new: field.index_copy(0, index, new))
+
     def rank(self) -> tuple[Tensor, Tensor]:
         """A tier, and a score within it. Lower is better."""
         tier = (

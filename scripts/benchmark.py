@@ -1,0 +1,160 @@
+"""Times torchgne beside its peers on the same instances, and checks every answer independently.
+
+    python scripts/bootstrap.py benchmark [--only NAME ...] [--quick]
+
+Everything runs in float64, in one warm process limited to the same threads; a time is the median of
+several runs. Ours includes building the game and the certificate. Peak memory, the cold start, the scaling
+and the compilation are each measured in a fresh process.
+"""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = str(THREADS)
+
+import torch  # noqa: E402
+from workloads import WORKLOADS, Charging, Cournot, ExtragradientSteps  # noqa: E402
+
+import torchgne as tg  # noqa: E402
+
+
+def timed(work, repeats: int, warm_up: bool = True):
+    """The median seconds of `work()`, and its result."""
+    if warm_up:
+        work()
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds), result
+
+
+def show(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def in_fresh_process(*task: object) -> dict:
+    started = time.perf_counter()
+    command = [sys.executable, __file__, "--child", *map(str, task)]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return {**json.loads(output.splitlines()[-1]), "wall": time.perf_counter() - started}
+
+
+def peak_megabytes() -> float:
+    """The process's peak resident memory. `ru_maxrss` would carry over the parent's."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next(
+        (int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM")), float("nan")
+    )
+
+
+def child(task: str, *arguments: str) -> dict:
+    if task in ("ours", "peer"):
+        getattr(WORKLOADS[arguments[0]](False), task)()
+        return {"peak": peak_megabytes()}
+    if task == "compile":
+        return compilation()
+    workload = (Charging if task == "cars" else Cournot)(int(arguments[0]))
+    seconds, answer = timed(workload.ours, 3)
+    peak = peak_megabytes()
+    return {"seconds": seconds, "peak": peak, "error": workload.error(answer), "bound": workload.bound}
+
+
+def compilation() -> dict:
+    game = tg.games.Bilinear.random(10, (100,))
+    results = {}
+    for name in ("eager", "compiled"):
+        optimizer = tg.optim.EDA([game.init_profile()], game, lr=0.1)
+        step = torch.compile(optimizer.step) if name == "compiled" else optimizer.step
+        results[f"{name}_first"] = timed(lambda step=step: [step() for _ in range(3)], 1, warm_up=False)[0]
+        results[name] = timed(lambda step=step: [step() for _ in range(50)], 9)[0]
+    return results
+
+
+def compare(name: str, quick: bool) -> None:
+    workload = WORKLOADS[name](quick)
+    ours, answer = timed(workload.ours, 1 if quick else 7)
+    line = f"| {workload.title} | {show(ours)} | {workload.error(answer):.0e} |"
+    if workload.peer_available():
+        peer, answer = timed(workload.peer, 1 if quick else 3, warm_up=workload.peer_warms_up)
+        peer *= workload.peer_factor
+        line += f" {workload.peer_name} | {show(peer)} | {workload.error(answer):.0e} | {peer / ours:,.3g}x |".replace(
+            "e+03x", "e3x"
+        )
+    else:
+        line += f" {workload.peer_name} is not installed | | | |"
+    if not quick:
+        sides = ("ours", "peer") if workload.peer_available() else ("ours",)
+        fresh = [in_fresh_process(side, name) for side in sides]
+        line += f" {' / '.join(format(run['peak'], '.0f') for run in fresh)} | {' / '.join(show(run['wall']) for run in fresh)} |"
+    print(line, flush=True)
+    if isinstance(workload, ExtragradientSteps):
+        bare, answer = timed(workload.bare_loop, 1 if quick else 7)
+        print(
+            f"| the same | | | a bare torch loop | {show(bare)} | {workload.error(answer):.0e} | {bare / ours:.2f}x |"
+        )
+    if isinstance(workload, Cournot) and workload.count == 1 and workload.peer_available():
+        print(
+            f"| the same | | | of NashOpt's time, JAX tracing and compiling | {show(workload.jax_seconds())} |"
+        )
+
+
+def scaling(task: str, unit: str, sizes: tuple[int, int]) -> None:
+    small, large = (in_fresh_process(task, size) for size in sizes)
+    for size, run in zip(sizes, (small, large)):
+        print(
+            f"{size:,} {unit}: {show(run['seconds'])}, peak {run['peak']:.0f} MB, certified bound "
+            f"{run['bound']:.0e}, independent error {run['error']:.0e}"
+        )
+    print(f"ten times the {unit} cost {large['seconds'] / small['seconds']:.1f} times the time", flush=True)
+
+
+def main() -> None:
+    extras = ["cars", "batch", "compile"]
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny instances, once each: only shows that it runs"
+    )
+    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    torch.set_num_threads(THREADS)
+    if options.child:
+        print(json.dumps(child(*options.child)))
+        return
+    print(
+        f"{platform.machine()}, {THREADS} threads, Python {platform.python_version()}, torch {torch.__version__}"
+    )
+    print("| Work | Ours | Error | Peer | Its time | Error | Its time over ours | Peak MB | Cold start |")
+    for name in WORKLOADS:
+        if name in options.only:
+            compare(name, options.quick)
+    if options.quick:
+        return
+    if "cars" in options.only:
+        scaling("cars", "cars", (10_000, 100_000))
+    if "batch" in options.only:
+        scaling("games", "Cournot games", (10_000, 100_000))
+    if "compile" in options.only:
+        run = in_fresh_process("compile")
+        print(
+            f"50 fixed EDA steps on 100 games: {show(run['eager'])} eager, {show(run['compiled'])} compiled, "
+            f"after {show(run['compiled_first'])} of compilation"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""Whoever follows a call of `solve`: its log, callbacks and progress bar, and the user's Ctrl-C."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..optim import GameOptimizer
+from ..training import Solution, Trainer, _metrics
+from ..training._log import RunLog
+from ..training._trainer import Callback
+from ..training._verdict import Verdict
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `solve`. `solution` holds the best points, if every instance had begun."""
+
+    def __init__(self, solution: Solution | None) -> None:
+        super().__init__()
+        self.solution = solution
+
+
+@dataclass
+class Watchers:
+    """The curves follow the first trainer. Where more work was done, a last point covers every instance."""
+
+    log: RunLog
+    callbacks: list[Callback]
+    progress: bool
+    interrupted: bool = False
+    stopped: bool = False
+    _first: Trainer | None = None
+    _first_instances: int = 0
+
+    def train(
+        self,
+        optimizer: GameOptimizer,
+        budget: Tensor | int,
+        tol: float | None,
+        eval_every: int,
+        unwatched_every: int,
+    ) -> Verdict:
+        """Runs one trainer. It certifies every `eval_every` steps only if someone is looking."""
+        first = self._first is None
+        recorded = first and (self.log.enabled or bool(self.callbacks))
+        trainer = Trainer(
+            optimizer, eval_every=eval_every if recorded else unwatched_every,
+            callbacks=self.callbacks if first else (), progress=self.progress,
+        )  # fmt: skip
+        if first:
+            trainer._log = self.log
+        verdict = trainer._drive(budget, tol, recorded=recorded)
+        if first:
+            self._first, self._first_instances = trainer, verdict.steps.numel()
+        self.interrupted = self.interrupted or trainer._interrupted
+        self.stopped = self.stopped or self.interrupted or trainer._stopped
+        return verdict
+
+    def conclude(self, verdict: Verdict, general: bool) -> None:
+        if self._first is None or not self.log.enabled:
+            return
+        last = int(verdict.steps.max())
+        if last > self._first.step or verdict.steps.numel() > self._first_instances:
+            with self.log.opened():
+                self.log.scalars(_metrics.summary(verdict, general), max(last, self._first.step + 1))

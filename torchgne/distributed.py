@@ -1,0 +1,119 @@
+"""`solve`, sharded over the ranks of `torch.distributed`."""
+
+import datetime
+import math
+import os
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ._core import autodiff
+from ._core.tensors import WIDE, check_positive
+from ._solve._request import Request, make_request
+from ._solve._solve import fulfil, solve_instances
+from ._solve._watchers import Watchers
+from .games import PseudoGame
+from .training import Solution
+from .training._log import RunLog
+from .training._solution import report
+from .training._storage import PathLike
+from .training._verdict import Verdict
+
+__all__ = ["solve"]
+
+
+def solve(
+    game: PseudoGame,
+    x0: Any = None,
+    *,
+    log_dir: PathLike | None = None,
+    strict: bool = False,
+    timeout: float = 600.0,
+    group: Any = None,
+    **options: Any,
+) -> Solution:
+    """Shards the instances, or the starts, over the ranks, and returns the whole `Solution` on each.
+
+    Every rank calls it with the same game and arguments. Under `torchrun` it joins the default process
+    group itself, with gloo on CPUs and NCCL on GPUs. In a lone process it is `torchgne.solve`.
+
+    Args:
+        log_dir: only rank 0 logs. The curves follow its shard, and the last point covers all.
+        timeout: the seconds to wait for the other ranks once this one is done. A rank that died or raised
+            gives a `RuntimeError` on all the others.
+        group: a process group; by default all ranks.
+        options: `tol`, `max_steps`, `starts`, `weights`, `solver`, `restarts`, `seed` and `memory_budget`
+            (per rank), as for `torchgne.solve`.
+    """
+    wait = datetime.timedelta(seconds=check_positive(timeout, "timeout"))
+    with autodiff.no_graph():
+        request = make_request(game, x0, **options)
+    if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
+        dist.init_process_group("nccl" if game.device.type == "cuda" else "gloo", timeout=wait)
+    ranks = _Ranks(group, wait)
+    watchers = Watchers(RunLog(log_dir if ranks.rank == 0 else None, None), [], False)
+    solution = fulfil(request, watchers, lambda: _solve_shards(request, ranks, watchers))
+    if strict or ranks.rank == 0:
+        report(solution, strict)
+    return solution
+
+
+class _Ranks:
+    def __init__(self, group: Any, wait: datetime.timedelta) -> None:
+        self._group, self._wait = group, wait
+        joined = dist.is_initialized()
+        self.rank, self.count = (dist.get_rank(group), dist.get_world_size(group)) if joined else (0, 1)
+
+    def gather(self, own: Tensor) -> Tensor:
+        """Every rank's tensor, on a new first axis."""
+        if self.count == 1:
+            return own.unsqueeze(0)
+        each = [torch.empty_like(own) for _ in range(self.count)]
+        try:
+            dist.all_gather(each, own.contiguous(), self._group, async_op=True).wait(self._wait)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"rank {self.rank} lost the other ranks: one has died, or did not answer within "
+                f"timeout={self._wait.total_seconds():g} seconds"
+            ) from error
+        return torch.stack(each)
+
+
+def _require_same_request(request: Request, ranks: _Ranks) -> None:
+    game = request.game
+    probe = game._probe_profiles(1)[0]
+    values = (game._utility_values(probe), game._constraint_set(game.dtype).values(probe))
+    sums = [float(part.to(WIDE).nan_to_num(0.0, 0.0, 0.0).abs().sum()) for part in values]
+    marks = ranks.gather(probe.new_tensor([math.prod(request.batch), sum(game.dims), *sums], dtype=WIDE))
+    if not torch.equal(marks[:, :2], marks[:1, :2].expand(ranks.count, 2)) or not torch.allclose(
+        marks, marks[0], rtol=torch.finfo(game.dtype).eps ** 0.6, atol=0
+    ):
+        raise ValueError(
+            "game differs between ranks: build it from the same data, with a fixed seed, on each"
+        )
+
+
+def _solve_shards(request: Request, ranks: _Ranks, watchers: Watchers) -> Verdict:
+    _require_same_request(request, ranks)
+    everything = torch.arange(math.prod(request.batch), device=request.game.device)
+    shards = everything.tensor_split(ranks.count)
+    # A rank with no instance of its own repeats the first, to learn the shapes of the result.
+    own = shards[ranks.rank] if len(shards[ranks.rank]) else everything[:1]
+    try:
+        verdict = solve_instances(request, own, watchers)
+    except Exception:
+        ranks.gather(everything.new_ones(1))
+        raise
+    failed = ranks.gather(everything.new_zeros(1)).nonzero()[:, 0].tolist()
+    if failed:
+        raise RuntimeError(f"rank {failed[0]} raised an error while solving its shard; its own output has it")
+
+    def gather(field: Tensor) -> Tensor:
+        padded = field.new_zeros((len(shards[0]), *field.shape[1:]), dtype=WIDE)
+        padded[: len(field)] = field
+        each = ranks.gather(padded) if padded.numel() else padded.expand(ranks.count, *padded.shape)
+        return torch.cat([part[: len(shard)] for part, shard in zip(each, shards)]).to(field.dtype)
+
+    return verdict.map(gather)
