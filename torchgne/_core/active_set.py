@@ -7,9 +7,12 @@ from torch import Tensor
 
 from .dense import Scales, Solve
 from .interior import RIGID
-from .problem import Point, Problem
+from .problem import Jacobian, Point, Problem
 from .region import Region
 from .tensors import select
+
+# An error of this many roundings cannot be improved.
+_EXACT = 4
 
 
 @dataclass
@@ -26,12 +29,12 @@ class ActiveSet:
         rows = problem.equality | (y * scales.compliance > point.room(y))
         return cls(target <= region.lower, target >= region.upper, rows)
 
-    def factor(self, problem: Problem, point: Point, y: Tensor, scales: Scales) -> Solve:
+    def factor(self, point: Point, jacobian: Jacobian, scales: Scales) -> Solve:
         """Solves for a step, given `rx` (a move where held at a bound) and `ry` (a dy where inactive)."""
         held = self.at_lower | self.at_upper
         p = torch.where(held, RIGID * scales.curvature, 0)
         q = torch.where(self.rows, 0, RIGID * scales.compliance)
-        solve = problem.linearize(point.x, y).factor(point.rows, point.forces, p, point.softened(q), scales)
+        solve = jacobian.factor(point.rows, point.forces, p, point.softened(q), scales)
         return lambda rx, ry: solve(torch.where(held, p * rx, rx), torch.where(self.rows, ry, q * ry))
 
     def pin(self, region: Region, free: Tensor, origin: Tensor | float = 0.0) -> Tensor:
@@ -65,13 +68,13 @@ def refine(
     error = problem.error(point, y, scales)
     size = problem.size(point, scales).maximum(floor)
     best = Refined(point.x, y, error, active, torch.zeros_like(error, dtype=torch.long))
-    running = active & (error > problem.eps * size) & error.isfinite()
+    running = active & (error > _EXACT * problem.eps * size) & error.isfinite()
     misses = torch.zeros_like(best.iterations)
     for _ in range(limit):
         if not running.any():
             break
         guess = ActiveSet.guess(problem, point, y, scales)
-        dx, dy = guess.factor(problem, point, y, scales)(
+        dx, dy = guess.factor(point, problem.linearize(point.x, y), scales)(
             guess.pin(problem.region, -point.stationarity(y), point.x),
             torch.where(guess.rows, -point.room(y), -y),
         )
@@ -85,7 +88,9 @@ def refine(
         best.iterations = best.iterations + running
         size = torch.where(better, problem.size(point, scales).maximum(floor), size)
         misses = misses + stuck
-        settled = (best.error <= 4 * problem.eps * size) | (stuck & (best.error <= problem.eps**0.8 * size))
+        settled = (best.error <= _EXACT * problem.eps * size) | (
+            stuck & (best.error <= problem.eps**0.8 * size)
+        )
         running = running & ~settled & (misses < 3) & error.isfinite()
     best.solved = active & (best.error <= problem.eps**0.8 * size)
     return best

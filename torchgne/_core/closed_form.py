@@ -68,22 +68,29 @@ def _shift_to_rows(x: Tensor, block: LinearBlock, lower: Tensor, upper: Tensor) 
     return layout.unpad(moved.mT if isinstance(operator, AggregateRows) else moved)
 
 
+def multiplier(
+    x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool
+) -> Tensor:
+    """The t at which the clamp of `x + t weights` meets `offset + weights . x >= 0` (or `= 0`), `(..., 1)`."""
+    with torch.no_grad():
+        value = offset + (weights * x.clamp(lower, upper)).sum(-1, keepdim=True)
+        sign = -value.sign() if equality else None
+        direction, need = (weights, -value) if sign is None else (sign * weights, value.abs())
+        first, second = (lower - x) / direction, (upper - x) / direction
+        t = _crossing(first.minimum(second), first.maximum(second), weights.square(), need)
+        return t if sign is None else sign * t
+
+
 def _shift(
     x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool
 ) -> Tensor:
-    """`x + t weights`, for the t at which its clamp meets `offset + weights . x >= 0` (or `= 0`)."""
-    with torch.no_grad():
-        value = offset + (weights * x.clamp(lower, upper)).sum(-1, keepdim=True)
-        sign = -value.sign() if equality else 1.0
-        direction = sign * weights
-        first, second = (lower - x) / direction, (upper - x) / direction
-        t = sign * _crossing(first.minimum(second), first.maximum(second), weights.square(), -sign * value)
+    t = multiplier(x, weights, offset, lower, upper, equality)
     # One Newton step on t removes the sort's rounding, and carries the implicit gradient.
     moved = torch.addcmul(x, t, weights)
     clamped = moved.clamp(lower, upper)
     rate = (weights.square() * (moved == clamped)).sum(-1, keepdim=True)
     excess = offset + (weights * clamped).sum(-1, keepdim=True)
-    live = rate > 0 if equality else (rate > 0) & (value < 0)
+    live = rate > 0 if equality else (rate > 0) & (t > 0)
     return torch.addcmul(moved, torch.where(live, excess, 0) / torch.where(live, rate, 1), weights, value=-1)
 
 

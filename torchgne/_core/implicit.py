@@ -92,7 +92,7 @@ def attach(
         scales = problem.scales(point, problem.jacobian(x))
         guess = ActiveSet.guess(problem, point, y, scales)
         guess.rows = guess.rows & (point.rows.map(torch.abs).apply(torch.ones_like(x)) > 0)
-        solve = guess.factor(problem, point, y, scales)
+        solve = guess.factor(point, problem.linearize(x, y), scales)
         unit, row_unit = scales.curvature.sqrt(), scales.compliance.sqrt()
         push = (1 + fixed_uniform(x.shape[-1:], x, seed=2)) * unit * ~(guess.at_lower | guess.at_upper)
         pull = (1 + fixed_uniform(y.shape[-1:], x, seed=3)) * row_unit * guess.rows

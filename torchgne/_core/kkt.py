@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from . import least_squares
+from . import least_squares, prices
 from .active_set import refine, seed_multipliers
 from .dense import DenseJacobian, Scales
 from .interior import InteriorPoint, Iterate, move_inside
@@ -24,13 +24,22 @@ _FIRST_REFINEMENT = 1e-3
 # Steps without a tenth less merit, and steps in all, after which a phase ends.
 _PATIENCE = 10
 _PHASE_LIMIT = 100
+_LONGEST_WAIT = 6
+_LINEARISATIONS = 8
 
 
 class KKTSolver:
-    """`state["x"]` and `state["y"]` hold the best point and multipliers met. `reserve` allows least squares."""
+    """`state["x"]` and `state["y"]` hold the best point and multipliers met.
 
-    def __init__(self, problem: Problem, state: State, *, reserve: bool = False) -> None:
+    `reserve` allows least squares. If `patient`, instances that are ready for the active set wait for each
+    other, which changes no result and saves passes over the batch.
+    """
+
+    def __init__(
+        self, problem: Problem, state: State, *, reserve: bool = False, patient: bool = False
+    ) -> None:
         self.problem, self.state, self.reserve = problem, state, reserve
+        self.patient, self._waited = patient, 0
         self._point: Point | None = None
         self._interior: InteriorPoint | None = None
 
@@ -90,14 +99,36 @@ class KKTSolver:
             dual=first.dual, curvature=scales.curvature, first_curvature=scales.curvature, first_compliance=scales.compliance,
             compliance=scales.compliance, energy=energy,
             ceiling=zero, record=zero + math.inf, idle=counter, age=counter, iterations=counter,
-            careful=zero > 0, refine_below=zero + _FIRST_REFINEMENT, dense=counter + self.reserve,
+            careful=zero > 0, waiting=zero > 0, relative=zero + math.inf,
+            refine_below=zero + _FIRST_REFINEMENT, dense=counter + self.reserve,
             phase=torch.where(point.finite(), INTERIOR, STUCK),
         )  # fmt: skip
         self._point = point if mask.all() else None
+        structured = prices.applies(problem, jacobian, scales)
         if warm:
             point = problem.at(problem.region.clamp(x))
             y = seed_multipliers(problem, point, scales) if y is None else finite_or_zero(y)
+            jacobian = jacobian if structured is None else problem.linearize(point.x, y)
+        if structured is not None:
+            self._follow_prices(point, idle if y is None else y, jacobian, structured & mask & self.running)
+        elif y is not None:
             self._refine(point, y, mask & self.running)
+
+    def _follow_prices(self, point: Point, y: Tensor, jacobian: Jacobian, mask: Tensor) -> None:
+        """Solves one linearisation after another, while that pays. A quadratic game needs one."""
+        problem, scales, going = self.problem, self.scales, mask
+        error = torch.full_like(self.state["error"], math.inf)
+        for _ in range(_LINEARISATIONS):
+            x, moved_y = prices.solve_linearised(problem, point, y, jacobian, scales, going)
+            self.state["iterations"] = self.state["iterations"] + going
+            point, y = problem.at(select(going, x, point.x)), select(going, moved_y, y)
+            error, last = problem.error(point, y, scales), error
+            close = error <= _FIRST_REFINEMENT**2 * problem.size(point, scales)
+            going = going & ~close & (error < 0.5 * last)
+            if not going.any():
+                break
+            jacobian = problem.linearize(point.x, y)
+        self._refine(point, y, mask & close)
 
     def _finite_start(self, x: Tensor) -> Point:
         """Backs off towards the centre, and on to the corner nearest 0, where the field is undefined."""
@@ -115,8 +146,17 @@ class KKTSolver:
 
     def step(self, active: Tensor | None = None, longest: float = 1.0) -> None:
         """One iteration for every running instance, of at most the share `longest` of Newton's step."""
-        state, problem = self.state, self.problem
+        state = self.state
         running = self.running if active is None else self.running & active
+        if (running & ~state["waiting"]).any():
+            self._iterate(running & ~state["waiting"], longest)
+        self._waited = self._waited + 1 if state["waiting"].any() else 0
+        busy = self.running & running & ~state["waiting"]
+        if self._waited and (not self.patient or self._waited > _LONGEST_WAIT or not busy.any()):
+            self._serve_waiting()
+
+    def _iterate(self, running: Tensor, longest: float) -> None:
+        state, problem = self.state, self.problem
         point = self._point or problem.at(state["iterate"])
         at = Iterate(state["iterate"], state["slack"], state["dual"])
         energy, merit = state["energy"], state["ceiling"]
@@ -187,14 +227,22 @@ class KKTSolver:
         exact = running & (error <= 4 * problem.eps * size.maximum(self._floor()))
         self._update(exact, phase=SOLVED)
         relative = error / size.maximum(0.01 * state["energy"].sqrt())
-        spent = running & ((state["idle"] >= _PATIENCE) | (state["age"] >= _PHASE_LIMIT))
+        spent = running & ~exact & self._spent()
         ready = running & ~exact & ((relative < state["refine_below"]) | (spent & (relative < 0.1)))
-        if ready.any():
-            self._update(ready, refine_below=0.02 * relative)
-            self._refine(point, y, ready)
-        spent = spent & self.running
-        if spent.any():
-            self._end_phase(spent, relative)
+        self._update(running, relative=relative, waiting=ready)
+        self._end_phase(spent & ~ready)
+
+    def _spent(self) -> Tensor:
+        return (self.state["idle"] >= _PATIENCE) | (self.state["age"] >= _PHASE_LIMIT)
+
+    def _serve_waiting(self) -> None:
+        """Tries the active set of the instances that have come near."""
+        state, waiting = self.state, self.state["waiting"]
+        at = Iterate(state["iterate"], state["slack"], state["dual"])
+        self._update(waiting, waiting=False, refine_below=0.02 * state["relative"])
+        self._waited = 0
+        self._refine(self._point or self.problem.at(at.x), at.y, waiting)
+        self._end_phase(waiting & self.running & self._spent())
 
     def _floor(self) -> Tensor:
         return 1e-6 * self.state["energy"].sqrt()
@@ -207,11 +255,12 @@ class KKTSolver:
         self._update(found.solved, phase=SOLVED)
         state["iterations"] = state["iterations"] + found.iterations
 
-    def _end_phase(self, spent: Tensor, relative: Tensor) -> None:
+    def _end_phase(self, spent: Tensor) -> None:
+        if not spent.any():
+            return
         state = self.state
-        retry = (
-            spent & (state["phase"] == INTERIOR) & (state["dense"] > 0) & (relative > self.problem.eps**0.7)
-        )
+        far = state["relative"] > self.problem.eps**0.7
+        retry = spent & (state["phase"] == INTERIOR) & (state["dense"] > 0) & far
         self._update(spent & ~retry, phase=STUCK)
         if retry.any():
             self._update(
@@ -232,10 +281,11 @@ def solve_kkt(
     warm: bool = False,
 ) -> KKTSolver:
     """Runs the active instances to their end, or for `max_steps`."""
-    solver = KKTSolver(problem, {})
+    solver = KKTSolver(problem, {}, patient=True)
     solver.start(x, warm=warm, barrier=barrier)
-    for _ in range(max_steps):
-        if not (solver.running if active is None else solver.running & active).any():
-            break
-        solver.step(active)
-    return solver
+    while True:
+        going = solver.running & ((solver.state["age"] < max_steps) | solver.state["waiting"])
+        going = going if active is None else going & active
+        if not going.any():
+            return solver
+        solver.step(going)

@@ -1,6 +1,7 @@
 """The order in which methods and starts are tried. Each attempt is one trainer, on the unsolved instances."""
 
 import math
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -75,8 +76,9 @@ class Attempts:
         if not isinstance(optimizer, Newton):
             return self.watchers.train(optimizer, budget, self.request.tol, 10, 25)
         optimizer._warm, optimizer._start_multipliers = warm, multipliers
+        optimizer._patient = self.request.max_steps is None and not self.watchers.looking
         # Newton knows when it is done, so one certificate at the end is enough.
-        return self.watchers.train(optimizer, budget, self.request.tol, 1, _NEWTON_STEPS)
+        return self.watchers.train(optimizer, budget, self.request.tol, 1, sys.maxsize)
 
     def _unsolved(self, *statuses: Status) -> Tensor:
         pending = self.verdict.has(Status.STALLED, Status.OUT_OF_STEPS, *statuses)

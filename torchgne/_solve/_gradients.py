@@ -23,7 +23,7 @@ def is_wanted(request: Request) -> bool:
     if not torch.is_grad_enabled():
         return False
     game = request.game.game
-    probe = request.game._probe_profiles(1)[0]
+    probe = game._as_profile(game._dtype_marker.new_ones(sum(game.dims)))
     wanted = (
         (request.weights is not None and scaled_weights(game, request.weights)[0].requires_grad)
         or autodiff.traced(game._utility_values, probe).requires_grad

@@ -31,6 +31,11 @@ class Watchers:
     _first: Trainer | None = None
     _first_instances: int = 0
 
+    @property
+    def looking(self) -> bool:
+        """Whether anyone follows the steps of the next trainer."""
+        return self._first is None and (self.log.enabled or bool(self.callbacks))
+
     def train(
         self,
         optimizer: GameOptimizer,
@@ -40,8 +45,7 @@ class Watchers:
         unwatched_every: int,
     ) -> Verdict:
         """Runs one trainer. It certifies every `eval_every` steps only if someone is looking."""
-        first = self._first is None
-        recorded = first and (self.log.enabled or bool(self.callbacks))
+        first, recorded = self._first is None, self.looking
         trainer = Trainer(
             optimizer, eval_every=eval_every if recorded else unwatched_every,
             callbacks=self.callbacks if first else (), progress=self.progress,

@@ -21,6 +21,7 @@ from . import _checks, _projection
 _SHORTCUTS = (
     "deviation_utilities",
     "_cost_field",
+    "_regret_gradients",
     "_cost_jacobian",
     "_own_hessians",
     "_affine",
@@ -52,10 +53,13 @@ class PseudoGame(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "utilities" in vars(cls):
-            for name in _SHORTCUTS:
-                if name not in vars(cls):
-                    setattr(cls, name, getattr(PseudoGame, name))
+
+        def depth(name: str) -> int:
+            return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
+
+        for name in _SHORTCUTS:
+            if depth(name) > depth("utilities"):
+                setattr(cls, name, getattr(PseudoGame, name))
 
     def __init__(
         self,
@@ -238,6 +242,15 @@ class PseudoGame(nn.Module):
         """Each player's own gradient of their cost, stacked. Detached."""
         return -autodiff.gradient(lambda b: self._deviation_values(a.detach(), b), a)
 
+    def _regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of cumulative regret in `a` and in `b`, from one backward pass. Detached."""
+
+        def regret(both: Tensor) -> Tensor:
+            return self._deviation_values(*both) - self._utility_values(both[0])
+
+        in_a, in_b = autodiff.gradient(regret, torch.stack([a, b]))
+        return in_a, in_b
+
     def _cost_jacobian(self, a: Tensor) -> Jacobian:
         """The Jacobian of `_cost_field`, in float64."""
         owner = self._player_layout.owner
@@ -314,11 +327,17 @@ class PseudoGame(nn.Module):
         )
         return region.center(self.batch_shape).lerp(lower.lerp(upper, draws), nearness).detach()
 
+    def _is_built_in(self) -> bool:
+        """Whether the utilities are the library's own."""
+        return type(self).__module__.startswith("torchgne.")
+
     def _validate(self) -> None:
         """Refuses user code that would give wrong answers."""
-        if self.device.type != "meta":
-            with autodiff.no_graph():
-                self._inspect_constraints(self._declared_constraints())
+        if self.device.type == "meta":
+            return
+        with autodiff.no_graph():
+            self._inspect_constraints(self._declared_constraints())
+            if not self._is_built_in():
                 probes = self._probe_profiles(2)
                 self._check_utilities(probes)
                 _checks.derivatives(self, probes)

@@ -78,6 +78,9 @@ class FunctionalGame(PseudoGame):
                 self._inspect(self._probe_profiles(2))
         return broadcasting.vectorised(self._raw, self._as_profile(a), self._native_ndim)
 
+    def _is_built_in(self) -> bool:
+        return False
+
     def _check_utilities(self, probes: Tensor) -> None:
         if type(self).utilities is FunctionalGame.utilities:
             self._inspect(probes)

@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tensors import check_count, matvec
+from .._core.dense import DenseJacobian
+from .._core.problem import Jacobian
+from .._core.separable import PlayerMatrices
+from .._core.tensors import WIDE, check_count, matvec
 from ..constraints import Ball, Box, Constraint, LinearInequality
 from . import _checks
 from ._base import PseudoGame
@@ -30,6 +33,7 @@ class Bilinear(PseudoGame):
 
     Q1: Tensor
     Q2: Tensor
+    _affine = True
 
     def __init__(
         self,
@@ -75,6 +79,27 @@ class Bilinear(PseudoGame):
         (x, y), (new_x, new_y) = self.split(self._as_profile(a)), self.split(self._as_profile(b, "b"))
         second = -matvec(self.Q1.mT, x) if self.zero_sum else matvec(self.Q2.mT, x)
         return torch.stack([(new_x * matvec(self.Q1, y)).sum(-1), (second * new_y).sum(-1)], -1)
+
+    def _regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.zero_sum:
+            return super()._regret_gradients(a, b)
+        at_a, at_b = self._cost_field(torch.stack([a, b]))
+        return at_b, -at_a
+
+    def _cost_field(self, a: Tensor) -> Tensor:
+        x, y = a.detach().split(self.dims, -1)
+        first = self.Q1.detach()
+        second = matvec(first.mT, x) if self.zero_sum else -matvec(self.Q2.detach().mT, x)
+        return torch.cat([-matvec(first, y), second], -1)
+
+    def _cost_jacobian(self, a: Tensor) -> Jacobian:
+        first, second = torch.broadcast_tensors(self.Q1, -self.Q1 if self.zero_sum else self.Q2)
+        (rows, columns), pad = self.dims, torch.nn.functional.pad
+        matrix = torch.cat([pad(first, (rows, 0)), pad(second.mT, (0, columns))], -2)
+        return DenseJacobian(-matrix.detach().to(WIDE))
+
+    def _own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
+        return PlayerMatrices(self._player_layout.pad(torch.zeros_like(b, dtype=WIDE)), True)
 
 
 class NormMinimization(PseudoGame):

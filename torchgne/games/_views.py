@@ -4,6 +4,8 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from .._core.blocks import BallBlock, Block, LinearBlock
 from .._core.problem import Jacobian
 from .._core.rows import DenseRows
 from .._core.separable import PlayerMatrices, SeparableJacobian
+from .._core.tensors import WIDE, matvec
 from ..constraints._base import Compiled
 from ..constraints._set import ConstraintSet
 from ._base import PseudoGame
@@ -48,6 +51,20 @@ class View(PseudoGame):
     def _validate(self) -> None:
         """The game behind the view was validated."""
 
+    @cached_property
+    def _affine_data(self) -> tuple[Any, Tensor, PlayerMatrices]:
+        """An affine field's constant Jacobian, its value at 0, and the own Hessians."""
+        zero = self._dtype_marker.new_zeros(*self.game.batch_shape, self._player_layout.size)
+        return (
+            self.game._cost_jacobian(zero),
+            self.game._cost_field(zero),
+            self.game._own_hessians(zero, zero),
+        )
+
+    def _affine_field(self, a: Tensor) -> Tensor:
+        jacobian, offset, _ = self._affine_data
+        return (matvec(jacobian.matrix, a.to(WIDE)) + offset).to(a.dtype)
+
     def _weigh(self, values: Tensor) -> Tensor:
         return values if self.weights is None else values * self.weights
 
@@ -58,15 +75,15 @@ class View(PseudoGame):
         return self._weigh(self.game._deviation_values(a, b))
 
     def _cost_field(self, a: Tensor) -> Tensor:
-        field = self.game._cost_field(a)
+        field = self.game._cost_field(a) if not self._affine else self._affine_field(a)
         return field if self.weights is None else field * self._player_layout.spread(self.weights)
 
     def _cost_jacobian(self, a: Tensor) -> Jacobian:
-        jacobian = self.game._cost_jacobian(a)
+        jacobian = self._affine_data[0] if self._affine else self.game._cost_jacobian(a)
         return jacobian if self.weights is None else jacobian.scaled(self._player_layout.spread(self.weights))
 
     def _own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
-        hessians = self.game._own_hessians(a, b)
+        hessians = self._affine_data[2] if self._affine else self.game._own_hessians(a, b)
         return hessians if self.weights is None else hessians.scaled(self.weights.unsqueeze(-1))
 
     def _evaluation_overhead(self) -> int:
@@ -104,6 +121,7 @@ class Subset(View):
         super().__init__(sliced or game, weights)
         self.__dict__["_whole"] = whole
         self._whole: View
+        self.__dict__["_affine"] = game._affine and sliced is not None
         self.batch_shape, self._general, self._embeds = index.shape, whole.is_general, sliced is None
 
     @property
@@ -145,7 +163,7 @@ class Subset(View):
     def _sliced(self, game: PseudoGame) -> PseudoGame | None:
         """A copy of the game with its batched tensors sliced, if that provably or surely is the same game."""
         count = math.prod(game.batch_shape)
-        built_in = type(game).__module__.startswith("torchgne.") and not hasattr(game, "_functions")
+        built_in = game._is_built_in()
         if not built_in and (count <= _UNMISTAKABLE_BATCH or count == len(self._index)):
             return None
         sliced = self._slice_module(game, game.batch_shape)

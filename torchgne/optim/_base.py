@@ -1,6 +1,7 @@
 """The `torch.optim` contract, kept in one place for every solver."""
 
 import copy
+import inspect
 import itertools
 import numbers
 from collections import OrderedDict
@@ -68,6 +69,14 @@ class GameOptimizer(torch.optim.Optimizer):
             )
         if lr is not None and not number:
             self._own_state["lr_scale"] = self._per_instance(lr, "lr")
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.state:
+            raise ValueError(
+                "param_group cannot be added once the optimizer has state: the profile is complete"
+            )
+        # torch's wrapper imports its compiler, which takes seconds and has no work here.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
 
     def _refuse_output_constraints(self) -> None:
         if isinstance(self.game, ModuleGame) and self.game._has_output_constraints():
@@ -211,6 +220,10 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def _multipliers(self) -> Tensor | None:
         """The method's own multipliers of the rows: `(*batch, k)`, or `(*batch, n, k)` in a general game."""
+        return None
+
+    def _resting(self) -> Tensor | None:
+        """The instances that wait for others, so that the next step is not theirs."""
         return None
 
     def _settled(self) -> Tensor | None:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._core import autodiff
 from ..games import PseudoGame
 from ._base import Params, Projection, State, StepSize
 from ._extragradient_method import Dynamics, ExtragradientMethod
@@ -33,12 +32,8 @@ class EDA(ExtragradientMethod):
     def _dynamics(self, state: State) -> Dynamics:
         game, project = self.game, self._projector()
 
-        def regret(z: Tensor) -> Tensor:
-            a, b = z.chunk(2, -1)
-            return game._deviation_values(a, b) - game._utility_values(a)
-
         def operator(z: Tensor) -> Tensor:
-            in_a, in_b = autodiff.gradient(regret, z).chunk(2, -1)
+            in_a, in_b = game._regret_gradients(*z.chunk(2, -1))
             return torch.cat([in_a, -in_b], -1)
 
         def pair(z: Tensor) -> Tensor:

@@ -60,8 +60,9 @@ class Newton(GameOptimizer):
     def _reset_transients(self) -> None:
         super()._reset_transients()
         self._solver: KKTSolver | None = None
-        # `solve` sets these: whether the start may be near a solution, and its multipliers.
-        self._warm = True
+        # `solve` sets these: whether the start may be near a solution, whether nobody looks at the steps
+        # on the way, and the start's multipliers.
+        self._warm, self._patient = True, False
         self._start_multipliers: Tensor | None = None
 
     def _match_dtype(self, state: State, profile: Tensor) -> None:
@@ -83,7 +84,7 @@ class Newton(GameOptimizer):
 
     def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         x, known = profile.to(WIDE), self._solver is not None
-        solver = self._solver or KKTSolver(self._problem(), state, reserve=True)
+        solver = self._solver or KKTSolver(self._problem(), state, reserve=True, patient=self._patient)
         solver.state, problem = state, solver.problem
         if isinstance(self.game, View):
             self._solver = solver
@@ -121,6 +122,9 @@ class Newton(GameOptimizer):
         problem = self._problem()
         assert problem.ownership is not None
         return problem.ownership.table(y, problem.region.count)
+
+    def _resting(self) -> Tensor | None:
+        return self._own_state.get("waiting")
 
     def _settled(self) -> Tensor:
         phase = self._own_state.get("phase")

@@ -55,12 +55,13 @@ class Run:
         return moving if settled is None else moving & ~settled
 
     def step(self, moving: Tensor) -> None:
+        resting = self.optimizer._resting()
         self.optimizer._active = None if moving.all() else moving
         try:
             self.optimizer.step()
         finally:
             self.optimizer._active = None
-        self.steps = self.steps + moving
+        self.steps = self.steps + (moving if resting is None else moving & ~resting)
 
     def consider(self, profile: Tensor, y: Tensor | None = None) -> Verdict:
         """Judges a profile, and keeps it where it is the best so far."""

@@ -34,7 +34,7 @@ class Status(str, enum.Enum):
 CODES = {status: code for code, status in enumerate(Status)}
 
 _ADVICE = {
-    Status.OUT_OF_STEPS: "the budget ran out. Raise max_steps, or pass this solution to solve() as x0.",
+    Status.OUT_OF_STEPS: "the budget ran out. Raise max_steps, or go on from this point.",
     Status.STALLED: (
         "progress stopped at a point that is no proved equilibrium. Try solve() with starts=, another "
         "solver or a larger tol, and run torchgne.check(game): there may be no equilibrium."

@@ -1,0 +1,147 @@
+"""Newton's method on the aggregate and the shared multipliers, with exact responses of the players.
+
+Where each player's own Jacobian is a positive diagonal, their response to the linearised game is a
+projection on their box and budget, which a sort gives. The unknowns left are few, however many players
+there are, so this needs far fewer passes over the profile than the interior-point method.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import autodiff, closed_form
+from .active_set import ActiveSet
+from .blocks import LinearBlock
+from .dense import Scales
+from .problem import Jacobian, Point, Problem
+from .rows import PlayerRows
+from .separable import SeparableJacobian
+from .tensors import nan_to_inf, select
+
+_ITERATIONS = 25
+_BACKTRACKS = 6
+
+
+def applies(problem: Problem, jacobian: Jacobian, scales: Scales) -> Tensor | None:
+    """The instances that have the structure, or `None` if none has."""
+    budgets = [b for b in problem.region.blocks if isinstance(getattr(b, "operator", None), PlayerRows)]
+    structured = isinstance(jacobian, SeparableJacobian) and jacobian.coupling and jacobian.own.diagonal
+    if not structured or not problem.region.linear or len(budgets) > 1:
+        return None
+    curved = (jacobian.diagonal() > 1e-6 * scales.curvature).all(-1)
+    return curved if curved.any() else None
+
+
+@dataclass
+class _Trial:
+    """The players' response `x` to a change `shift` of the aggregate and to the multipliers `y`."""
+
+    shift: Tensor
+    y: Tensor
+    x: Tensor
+    mismatch: Tensor
+    values: Tensor
+    merit: Tensor
+
+    def where(self, mask: Tensor, other: "_Trial") -> "_Trial":
+        if mask.all():
+            return self
+        return _Trial(
+            *(select(mask, mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values()))
+        )
+
+
+class _Linearised:
+    def __init__(self, problem: Problem, point: Point, jacobian: SeparableJacobian, scales: Scales) -> None:
+        assert jacobian.coupling and jacobian.aggregate and jacobian.layout
+        self.problem, self.point, self.jacobian, self.scales = problem, point, jacobian, scales
+        self.coupling, self.aggregate, self.layout = jacobian.coupling, jacobian.aggregate, jacobian.layout
+        self.inverse = jacobian.diagonal().reciprocal()
+        self.root = self.inverse.sqrt()
+        self.start = self.aggregate.apply(point.x)
+        self.unit = self.aggregate.map(torch.square).apply(self.inverse).rsqrt().nan_to_num(posinf=0.0)
+        blocks = problem.region.blocks
+        self.own = [isinstance(getattr(block, "operator", None), PlayerRows) for block in blocks]
+        self.shared = torch.ones_like(problem.equality)
+        for own, rows in zip(self.own, problem.region.split(self.shared)):
+            rows.fill_(not own)
+
+    def push(self, shift: Tensor) -> Tensor:
+        return self.layout.unpad(self.coupling.apply(shift.unsqueeze(-2)))
+
+    def respond(self, shift: Tensor, y: Tensor) -> _Trial:
+        point, region = self.point, self.problem.region
+        pieces = list(region.split(y))
+        slope = point.field + self.push(shift)
+        for own, rows, piece in zip(self.own, point.rows.parts, pieces):
+            if not own:
+                slope = slope.sub_(rows.transpose(piece))
+        x = torch.addcmul(point.x, slope, self.inverse, value=-1)
+        for index, block in enumerate(region.blocks):
+            if self.own[index]:
+                assert isinstance(block, LinearBlock)
+                pieces[index] = self._budget_price(x, block)
+                x = x.addcmul_(block.operator.transpose(pieces[index]), self.inverse)
+        x = x.clamp_(region.lower, region.upper)
+        y = torch.cat(pieces, -1) if pieces else y
+        values, mismatch = region.values(x), shift + self.start - self.aggregate.apply(x)
+        compliance = self.scales.compliance
+        rows = torch.where(region.equality, values, values.minimum(y * compliance)) * self.shared
+        merit = (mismatch * self.unit).square().sum(-1) + (rows.square() / compliance).sum(-1)
+        return _Trial(shift, y, x, mismatch, values, nan_to_inf(merit))
+
+    def _budget_price(self, x: Tensor, block: LinearBlock) -> Tensor:
+        """In variables scaled by the root of their curvature, the response is a Euclidean projection."""
+        region, pad = self.problem.region, self.layout.pad
+        x, root, lower, upper = (pad(part) for part in (x, self.root, region.lower, region.upper))
+        coefficients, offset = block.operator.coefficients.unsqueeze(-1), block.offset.unsqueeze(-1)
+
+        def price(players: slice) -> Tensor:
+            at, scale, low, high, weight, total = (
+                part[..., players, :] for part in (x, root, lower, upper, coefficients, offset)
+            )
+            return closed_form.multiplier(
+                at / scale, weight * scale, total, low / scale, high / scale, block.equality
+            )
+
+        # Small pieces stay in the cache through the sort's many passes.
+        parts = autodiff.chunks(self.layout.players, 32 * x.numel() // self.layout.players)
+        return torch.cat([price(players) for players in parts], -2)[..., 0]
+
+    def direction(self, at: _Trial, active: ActiveSet) -> tuple[Tensor, Tensor]:
+        solve = active.factor(self.point, self.jacobian, self.scales)
+        rx = self.push(at.mismatch).masked_fill_(active.at_lower | active.at_upper, 0)
+        dx, dy = solve(rx, torch.where(active.rows, -at.values, -at.y))
+        return self.aggregate.apply(dx) - at.mismatch, dy
+
+    def active_set(self, at: _Trial) -> ActiveSet:
+        region = self.problem.region
+        rows = region.equality | (at.y * self.scales.compliance > at.values)
+        return ActiveSet(at.x <= region.lower, at.x >= region.upper, rows)
+
+
+def solve_linearised(
+    problem: Problem, point: Point, y: Tensor, jacobian: Jacobian, scales: Scales, running: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The solution of the problem linearised at `point`, or the nearest to it that was reached."""
+    assert isinstance(jacobian, SeparableJacobian)
+    model = _Linearised(problem, point, jacobian, scales)
+    at = model.respond(torch.zeros_like(model.start), y)
+    # The merit is squared, and the plain active-set step removes what is left.
+    enough = problem.eps**1.4 * (model.start * model.unit).square().sum(-1).maximum(at.merit)
+    for _ in range(_ITERATIONS):
+        running = running & (at.merit > enough) & at.merit.isfinite()
+        if not running.any():
+            break
+        shift, dy = model.direction(at, model.active_set(at))
+        pending, origin = running, at
+        for attempt in range(_BACKTRACKS):
+            share = 0.4**attempt
+            trial = model.respond(origin.shift + share * shift, origin.y + share * dy)
+            better = pending & (trial.merit < origin.merit)
+            at, pending = trial.where(better, at), pending & ~better
+            if not pending.any():
+                break
+        running = running & ~pending
+    return at.x, at.y
