@@ -40,7 +40,15 @@ def timed(work, repeats: int, warm_up: bool = True):
 
 
 def show(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+    return f"{figure(seconds)} s" if seconds >= 1 else f"{figure(1e3 * seconds)} ms"
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def ratio(value: float) -> str:
+    return f"{figure(value)}x"
 
 
 def in_fresh_process(*task: object) -> dict:
@@ -54,9 +62,7 @@ def peak_megabytes() -> float:
     """The process's peak resident memory. `ru_maxrss` would carry over the parent's."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
-    return next(
-        (int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM")), float("nan")
-    )
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmHWM")), float("nan"))
 
 
 def child(task: str, *arguments: str) -> dict:
@@ -82,32 +88,28 @@ def compilation() -> dict:
     return results
 
 
+def row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
 def compare(name: str, quick: bool) -> None:
     workload = WORKLOADS[name](quick)
-    ours, answer = timed(workload.ours, 1 if quick else 7)
-    line = f"| {workload.title} | {show(ours)} | {workload.error(answer):.0e} |"
+    ours, answer = timed(workload.ours, 1 if quick else 9)
+    cells, sides = [workload.title, show(ours), f"{workload.error(answer):.0e}"], ["ours"]
     if workload.peer_available():
-        peer, answer = timed(workload.peer, 1 if quick else 3, warm_up=workload.peer_warms_up)
+        peer, answer = timed(workload.peer, 1 if quick else workload.peer_repeats, warm_up=workload.peer_warms_up)
         peer *= workload.peer_factor
-        line += f" {workload.peer_name} | {show(peer)} | {workload.error(answer):.0e} | {peer / ours:,.3g}x |".replace(
-            "e+03x", "e3x"
-        )
+        cells += [workload.peer_name, show(peer), f"{workload.error(answer):.0e}", ratio(peer / ours)]
+        sides.append("peer")
     else:
-        line += f" {workload.peer_name} is not installed | | | |"
-    if not quick:
-        sides = ("ours", "peer") if workload.peer_available() else ("ours",)
-        fresh = [in_fresh_process(side, name) for side in sides]
-        line += f" {' / '.join(format(run['peak'], '.0f') for run in fresh)} | {' / '.join(show(run['wall']) for run in fresh)} |"
-    print(line, flush=True)
+        cells += [f"{workload.peer_name} is not installed", "", "", ""]
+    fresh = [] if quick else [in_fresh_process(side, name) for side in sides]
+    row(*cells, " / ".join(f"{run['peak']:.0f}" for run in fresh), " / ".join(show(run["wall"]) for run in fresh))
     if isinstance(workload, ExtragradientSteps):
-        bare, answer = timed(workload.bare_loop, 1 if quick else 7)
-        print(
-            f"| the same | | | a bare torch loop | {show(bare)} | {workload.error(answer):.0e} | {bare / ours:.2f}x |"
-        )
+        bare, answer = timed(workload.bare_loop, 1 if quick else 9)
+        row("the same", "", "", "a bare torch loop", show(bare), f"{workload.error(answer):.0e}", ratio(bare / ours))
     if isinstance(workload, Cournot) and workload.count == 1 and workload.peer_available():
-        print(
-            f"| the same | | | of NashOpt's time, JAX tracing and compiling | {show(workload.jax_seconds())} |"
-        )
+        row("the same", "", "", "of NashOpt's time, JAX tracing and compiling", show(workload.jax_seconds()))
 
 
 def scaling(task: str, unit: str, sizes: tuple[int, int]) -> None:
@@ -122,22 +124,16 @@ def scaling(task: str, unit: str, sizes: tuple[int, int]) -> None:
 
 def main() -> None:
     extras = ["cars", "batch", "compile"]
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
-    parser.add_argument(
-        "--quick", action="store_true", help="tiny instances, once each: only shows that it runs"
-    )
+    parser.add_argument("--quick", action="store_true", help="tiny instances, once each: only shows that it runs")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(THREADS)
     if options.child:
         print(json.dumps(child(*options.child)))
         return
-    print(
-        f"{platform.machine()}, {THREADS} threads, Python {platform.python_version()}, torch {torch.__version__}"
-    )
+    print(f"{platform.machine()}, {THREADS} threads, Python {platform.python_version()}, torch {torch.__version__}")
     print("| Work | Ours | Error | Peer | Its time | Error | Its time over ours | Peak MB | Cold start |")
     for name in WORKLOADS:
         if name in options.only:

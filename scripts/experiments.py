@@ -42,9 +42,7 @@ def feasible_draw(game: tg.PseudoGame, starts: tuple[int, ...], seed: int) -> to
     return game.project(torch.rand(shape, generator=generator, dtype=torch.float64))
 
 
-def make_optimizer(
-    experiment: Experiment, name: str, game: tg.PseudoGame, start: torch.Tensor
-) -> optim.GameOptimizer:
+def make_optimizer(experiment: Experiment, name: str, game: tg.PseudoGame, start: torch.Tensor) -> optim.GameOptimizer:
     params, solver = [torch.nn.Parameter(start.clone())], name.split()[0]
     if name.endswith("adaptive"):
         return getattr(optim, solver)(params, game)

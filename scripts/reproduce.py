@@ -47,7 +47,9 @@ def draw_portrait(experiment: Experiment, seed: int, quick: bool, folder: Path) 
     steps = 3 if quick else PAPER_STEPS
     paths = {name: trace(experiment, name, game, start, steps, dense=True).profiles for name in METHODS}
     ax = plt.subplots(figsize=(6.4, 6.2), layout="constrained")[1]
-    plot.phase_portrait(game, paths, resolution=11 if quick else 81, ax=ax)
+    # AMPQP's infeasible iterates would shrink the ball to a dot.
+    limits = [(-1.3, 1.3)] * 2 if experiment.name.endswith("ball") else None
+    plot.phase_portrait(game, paths, limits=limits, resolution=11 if quick else 81, ax=ax)
     ax.set_title(f"{experiment.title}, m = 1")
     ax.figure.savefig(folder / f"{experiment.name}-portrait.png", dpi=100)
     plt.close(ax.figure)
@@ -79,9 +81,7 @@ def run_experiment(experiment: Experiment, seed: int, quick: bool, folder: Path)
                         writer.add_scalar(tag, value, entry["step"])
 
     figure, (by_step, by_work) = plt.subplots(1, 2, figsize=(10.5, 4.8), layout="constrained", sharey=True)
-    early_histories = {
-        name: [e for e in entries if e["step"] <= steps] for name, entries in histories.items()
-    }
+    early_histories = {name: [e for e in entries if e["step"] <= steps] for name, entries in histories.items()}
     plot.convergence(early_histories, floor=1e-12, ax=by_step)
     plot.convergence(histories, by="gradients", floor=1e-12, ax=by_work).set(xlim=(0, budget), ylabel="")
     legend = by_step.get_legend()
@@ -98,9 +98,7 @@ def run_experiment(experiment: Experiment, seed: int, quick: bool, folder: Path)
 def restart_study(distribution: str, seed: int, quick: bool) -> list[dict[str, object]]:
     """How many fresh random starts each method needs on general-sum games, at 50 steps per start."""
     experiment, count, steps = EXPERIMENTS[-1], 4 if quick else 100, 3 if quick else PAPER_STEPS
-    game = tg.games.Bilinear.random(
-        10, (count,), zero_sum=False, shared="ball", distribution=distribution, seed=seed
-    )
+    game = tg.games.Bilinear.random(10, (count,), zero_sum=False, shared="ball", distribution=distribution, seed=seed)
     limit, rows = 2 if quick else RESTART_LIMIT, []
     for name in ("EDA", "ADA", "AMPQP", "solve"):
         # Starts run side by side. AMPQP and solve get one, as the paper restarts only EDA and ADA.
@@ -130,9 +128,7 @@ def write_csv(path: Path, rows: list[dict[str, object]]) -> None:
 
 def main(arguments: list[str] | None = None) -> Path:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--quick", action="store_true", help="tiny instances and few steps: only shows that it runs"
-    )
+    parser.add_argument("--quick", action="store_true", help="tiny instances and few steps: only shows that it runs")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs"), help="where to make the run's folder")
     options = parser.parse_args(arguments)
@@ -147,9 +143,7 @@ def main(arguments: list[str] | None = None) -> Path:
             draw_portrait(experiment, options.seed, options.quick, folder)
             rows += run_experiment(experiment, options.seed, options.quick, folder)
             print(f"{experiment.name} done after {time.perf_counter() - started:.0f} s", flush=True)
-        restarts = [
-            row for law in ("uniform", "normal") for row in restart_study(law, options.seed, options.quick)
-        ]
+        restarts = [row for law in ("uniform", "normal") for row in restart_study(law, options.seed, options.quick)]
     write_csv(folder / "results.csv", rows)
     write_csv(folder / "restarts.csv", restarts)
     print(f"Wrote {folder} in {time.perf_counter() - started:.0f} s")

@@ -22,6 +22,7 @@ class Workload:
     # A slow peer solves a sample, and its time is scaled by this factor.
     peer_factor = 1.0
     peer_warms_up = True
+    peer_repeats = 3
     bound = float("nan")
 
     def peer_available(self) -> bool:
@@ -102,6 +103,7 @@ class Quadratic(Workload):
     """M = R R'/D + I/2 + skew coupling, with R, A ~ N(0, 1), q ~ N(0, 4), b ~ U(0.1, 1), on the box [-1, 1]."""
 
     peer_name = "NashOpt `dr_daqp`"
+    peer_repeats = 9
 
     def __init__(self, count: int, players: int, rows: int) -> None:
         rng, size = np.random.default_rng(0), 5 * players
@@ -111,9 +113,7 @@ class Quadratic(Workload):
         self.M = root @ root.swapaxes(1, 2) + np.eye(size) / 2 + skew
         self.q = 2 * rng.normal(size=(count, size))
         self.A, self.b = rng.normal(size=(count, rows, size)), rng.uniform(0.1, 1, (count, rows))
-        self.title = (
-            f"{'One LQ game' if count == 1 else f'{count:,} LQ games'}, {players} players × 5, {rows:,} rows"
-        )
+        self.title = f"{'One LQ game' if count == 1 else f'{count:,} LQ games'}, {players} players × 5, {rows:,} rows"
         self._costs = None
 
     def ours(self) -> np.ndarray:
@@ -202,9 +202,7 @@ class ExtragradientSteps(Workload):
         def excess(shift):
             return np.clip(x - shift, -10, 10).sum() - 1
 
-        return np.clip(
-            x - (scipy.optimize.brentq(excess, 0, 1e3, xtol=1e-15) if excess(0) > 0 else 0), -10, 10
-        )
+        return np.clip(x - (scipy.optimize.brentq(excess, 0, 1e3, xtol=1e-15) if excess(0) > 0 else 0), -10, 10)
 
     def _one_by_one(self, project, count: int) -> np.ndarray:
         ends = []
@@ -252,9 +250,7 @@ class Charging(Workload):
 
         cars = len(self.energy)
         x, load = cp.Variable((cars, 24)), cp.Variable(24)
-        potential = cars * (self.price @ load + cp.sum_squares(load) / 2) + (
-            0.1 + 1 / cars
-        ) / 2 * cp.sum_squares(x)
+        potential = cars * (self.price @ load + cp.sum_squares(load) / 2) + (0.1 + 1 / cars) / 2 * cp.sum_squares(x)
         constraints = [
             x >= 0,
             x <= self.rate[:, None],

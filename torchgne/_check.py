@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ._core import autodiff
-from ._core.tensors import WIDE, finite_or_zero, left_axis, norm
+from ._core.dense import DenseJacobian
+from ._core.projection import DENSE_SIZE
+from ._core.tensors import finite_or_zero, left_axis, norm
 from ._solve._request import random_starts
 from .games import PseudoGame
 from .games._views import View
@@ -15,7 +17,6 @@ from .measures._bounds import Bounds
 from .measures._certificate import require_game
 from .measures._concavity import UtilityProbe, rows_are_bent
 from .measures._deviation import Profile
-from .optim import _footprint
 from .training._judge import prove_empty
 
 _POINTS = 6
@@ -58,9 +59,7 @@ def check(game: PseudoGame) -> CheckReport:
             # Whatever the user's code raises is the finding.
             text = str(error)
             topic = "gradients" if "autograd" in text else "shapes and broadcasting"
-            findings.append(
-                (topic, True, text if isinstance(error, ValueError) else f"{type(error).__name__}: {text}")
-            )
+            findings.append((topic, True, text if isinstance(error, ValueError) else f"{type(error).__name__}: {text}"))
     return CheckReport(
         tuple(f"{topic}: {text}" for topic, serious, text in findings if serious),
         tuple(f"{topic}: {text}" for topic, serious, text in findings if not serious),
@@ -98,7 +97,9 @@ def _findings(source: PseudoGame) -> Iterator[_Finding]:
 def _where(instances: Tensor) -> str:
     if not instances.ndim:
         return ""
-    return f" in {int(instances.sum())} of {instances.numel()} instances (the first is {instances.nonzero()[0].tolist()})"
+    return (
+        f" in {int(instances.sum())} of {instances.numel()} instances (the first is {instances.nonzero()[0].tolist()})"
+    )
 
 
 def _players(flags: Tensor) -> str:
@@ -127,7 +128,7 @@ def _gradients(game: PseudoGame, points: Profile) -> Iterator[_Finding]:
     if undefined.any():
         yield "values", True, (
             f"the utility of {_players(undefined)} or its gradient is non-finite (NaN or inf) at feasible "
-            f"profiles{_where(undefined.any(0).any(-1))}. Check the data, and bound the variables to where it is defined."
+            f"profiles{_where(undefined.any(0).any(-1))}. Check the data and the bounds."
         )  # fmt: skip
     ignored = (layout.total(points.field.abs()) == 0).all(0)
     if ignored.any():
@@ -145,9 +146,7 @@ def _gradients(game: PseudoGame, points: Profile) -> Iterator[_Finding]:
     )
     exact = -layout.total(points.field * direction)
     noise = (
-        10 * (coarse - fine).abs()
-        + 100 * step**2 * points.utilities.abs()
-        + points.tolerance.gap.unsqueeze(-1) / step
+        10 * (coarse - fine).abs() + 100 * step**2 * points.utilities.abs() + points.tolerance.gap.unsqueeze(-1) / step
     )
     wrong = feasible & ((fine - exact).abs() > 0.01 * (exact.abs() + fine.abs()) + noise)
     if wrong.any():
@@ -175,8 +174,7 @@ def _concavity(game: PseudoGame, points: Profile, usable: Tensor) -> Iterator[_F
     for row in range(deviation.region.count) if deviation.region.smooth else ():
         y = torch.zeros_like(bounds.multipliers).index_fill(-1, torch.tensor(row, device=game.device), 1)
         if (
-            deviation.any(rows_are_bent(deviation.region, deviation.origin, y, bounds.box, slack, points.eps))
-            & usable
+            deviation.any(rows_are_bent(deviation.region, deviation.origin, y, bounds.box, slack, points.eps)) & usable
         ).any():
             yield (
                 "concavity",
@@ -189,13 +187,13 @@ def _concavity(game: PseudoGame, points: Profile, usable: Tensor) -> Iterator[_F
 def _monotonicity(game: PseudoGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
     move, change = points.x - points.x.unsqueeze(1), points.field - points.field.unsqueeze(1)
     slack = points.eps**0.5
-    falling = (
-        ((move * change).sum(-1) < -slack * norm(move) * norm(points.field)) & usable & usable.unsqueeze(1)
-    )
+    falling = ((move * change).sum(-1) < -slack * norm(move) * norm(points.field)) & usable & usable.unsqueeze(1)
     falling = falling.any(0).any(0)
     equalities = points.region.equality.any()
-    if not equalities and not _footprint.is_separable(game) and points.layout.size <= _DENSE_ORDER:
-        matrix = finite_or_zero(PseudoGame._cost_jacobian(game, points.a).matrix.to(WIDE))
+    if not equalities and points.layout.size <= (DENSE_SIZE if game._structured else _DENSE_ORDER):
+        jacobian = game._cost_jacobian(points.a)
+        assert isinstance(jacobian, DenseJacobian)
+        matrix = finite_or_zero(jacobian.matrix)
         free = points.region.lower < points.region.upper
         values = torch.linalg.eigvalsh((matrix + matrix.mT) * free.unsqueeze(-1) * free.unsqueeze(-2))
         falling = falling | ((values[..., 0] < -slack * matrix.abs().amax((-2, -1))) & usable).any(0)

@@ -19,6 +19,7 @@ from torch import Tensor
 from . import ConvergenceWarning, PseudoGame, Solution, Trainer, __version__, games, solve
 from ._solve._request import SOLVERS
 from ._solve._watchers import Interrupted
+from .training._solution import brief
 from .training._storage import require_writable
 
 _UNCONVERGED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
@@ -35,9 +36,7 @@ def _parser() -> argparse.ArgumentParser:
         "solve", help="solve a game", allow_abbrev=False,
         epilog="Exit codes: 0 if every instance converged, 1 if not, 2 for bad input, 130 after Ctrl-C.",
     )  # fmt: skip
-    run.add_argument(
-        "game", help="a name from `torchgne list`, or FILE.py:FACTORY for a function that returns a game"
-    )
+    run.add_argument("game", help="a name from `torchgne list`, or FILE.py:FACTORY for a function that returns a game")
     run.add_argument("--solver", type=str.lower, choices=["auto", *SOLVERS], default="auto")
     run.add_argument("--tol", type=float, help="the exploitability to prove")
     run.add_argument("--max-steps", type=int)
@@ -45,9 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--seed", type=int, default=0, help="for random starts")
     run.add_argument("--log-dir", metavar="FOLDER", help="log to TensorBoard here")
     run.add_argument("--plot", metavar="FILE", help="draw the run to a .png, .svg or .pdf file")
-    run.add_argument(
-        "--json", action="store_true", help="print the solution as JSON, with null for NaN and inf"
-    )
+    run.add_argument("--json", action="store_true", help="print the solution as JSON, with null for NaN and inf")
     return parser
 
 
@@ -64,9 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         source = Path(options.game.rpartition(":")[0]).resolve()
-        own = [
-            f" (line {frame.lineno} of {source.name})" for frame in frames if Path(frame.filename) == source
-        ]
+        own = [f" (line {frame.lineno} of {source.name})" for frame in frames if Path(frame.filename) == source]
         kind = "" if isinstance(error, (ValueError, OSError)) else f"{type(error).__name__}: "
         print(f"torchgne: error: {kind}{error}{''.join(own[-1:])}", file=sys.stderr)
         return _BAD_INPUT
@@ -131,7 +126,7 @@ def _solve(options: argparse.Namespace) -> int:
             if error.solution is None:
                 raise
             solution, interrupted = error.solution, True
-    folder = watcher.trainer and watcher.trainer.log_dir
+    folder = watcher.trainer.log_dir if watcher.trainer else None
     if options.json:
         print(json.dumps({"game": options.game, **_as_json(solution), "log_dir": folder and str(folder)}))
     else:
@@ -144,16 +139,12 @@ def _solve(options: argparse.Namespace) -> int:
 def _print_summary(solution: Solution, options: argparse.Namespace, folder: Path | None) -> None:
     print(solution)
     if options.starts and solution.profile.ndim == 2:
-        for number, profile in enumerate(solution.distinct().tolist(), 1):
-            print(
-                f"  equilibrium {number}: [{', '.join(f'{value:.6g}' for value in profile[:10])}{', ...' * (len(profile) > 10)}]"
-            )
+        for number, profile in enumerate(solution.distinct(), 1):
+            print(f"  equilibrium {number}: {brief(profile)}")
     if folder:
         beside = Path(sys.executable).with_name("tensorboard")
         program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
-        command = shlex.join(
-            [str(program) if beside.exists() else "tensorboard", "--logdir", options.log_dir]
-        )
+        command = shlex.join([str(program) if beside.exists() else "tensorboard", "--logdir", options.log_dir])
         print(f"Logged to {folder}. To open TensorBoard, run: {command}")
 
 

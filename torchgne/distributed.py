@@ -90,9 +90,7 @@ def _require_same_request(request: Request, ranks: _Ranks) -> None:
     if not torch.equal(marks[:, :2], marks[:1, :2].expand(ranks.count, 2)) or not torch.allclose(
         marks, marks[0], rtol=torch.finfo(game.dtype).eps ** 0.6, atol=0
     ):
-        raise ValueError(
-            "game differs between ranks: build it from the same data, with a fixed seed, on each"
-        )
+        raise ValueError("game differs between ranks: build it from the same data, with a fixed seed, on each")
 
 
 def _solve_shards(request: Request, ranks: _Ranks, watchers: Watchers) -> Verdict:

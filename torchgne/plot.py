@@ -84,15 +84,11 @@ def phase_portrait(
     check_count(resolution, "resolution", 2)
     with autodiff.no_graph():
         tracks = {
-            label: as_point(path, f"paths[{label!r}]", 2, game._dtype_marker)
-            .detach()
-            .reshape(-1, 2)
-            .cpu()
-            .numpy()
+            label: as_point(path, f"paths[{label!r}]", 2, game._dtype_marker).detach().reshape(-1, 2).cpu().numpy()
             for label, path in (paths or {}).items()
         }
-        limits = _limits(game, list(tracks.values())) if limits is None else limits
-        x, y = np.meshgrid(*(np.linspace(low, high, resolution) for low, high in limits))
+        ranges = _limits(game, list(tracks.values())) if limits is None else np.asarray(limits, dtype=float)
+        x, y = np.meshgrid(*(np.linspace(low, high, resolution) for low, high in ranges))
         grid = game._as_profile(np.stack([x, y], -1))
         slack = game.constraints(grid)
         # Measured at the projection, the contours run right up to the edge of the region.
@@ -120,10 +116,8 @@ def phase_portrait(
         starts = np.stack([track[0] for track in tracks.values()])
         (circle,) = ax.plot(*starts.T, "o", color="black", markerfacecolor="white", zorder=4)
         entries.append((circle, "start (other markers: ends)"))
-    names = (
-        ("action of player 0", "action of player 1") if len(game.dims) == 2 else ("variable 0", "variable 1")
-    )
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=limits[0], ylim=limits[1])
+    names = ("action of player 0", "action of player 1") if len(game.dims) == 2 else ("variable 0", "variable 1")
+    ax.set(xlabel=names[0], ylabel=names[1], xlim=ranges[0], ylim=ranges[1])
     _legend(ax, entries)
     return ax
 
@@ -159,19 +153,14 @@ def convergence(
     known = [k for k in ("ve", "gne", "local_lower_bound") if all(
         any(f"exploitability/{k}" in entry for entry in history) for history in runs.values())]  # fmt: skip
     if not runs or not known or kind not in (None, *known):
-        raise ValueError(
-            f"histories hold no finite exploitability of kind {kind or 'any'}; they have {known}"
-        )
+        raise ValueError(f"histories hold no finite exploitability of kind {kind or 'any'}; they have {known}")
     kind, (key, name), ax = kind or known[0], _ABSCISSAS[by], _axes(ax)
     entries = []
     for number, (label, history) in enumerate(runs.items()):
         rows = [entry for entry in history if f"exploitability/{kind}" in entry]
         low, middle, high = (
             np.maximum(
-                [
-                    row.get(f"exploitability_quartiles/{kind}_{q}", row[f"exploitability/{kind}"])
-                    for row in rows
-                ],
+                [row.get(f"exploitability_quartiles/{kind}_{q}", row[f"exploitability/{kind}"]) for row in rows],
                 floor,
             )
             for q in (25, 50, 75)
@@ -181,11 +170,7 @@ def convergence(
         ax.fill_between(position, low, high, color=style["color"], alpha=0.15, linewidth=0)
         if label is not None:
             entries.append((line, label))
-    measure = (
-        "local lower bound on exploitability"
-        if kind == "local_lower_bound"
-        else f"{kind.upper()} exploitability"
-    )
+    measure = "local lower bound on exploitability" if kind == "local_lower_bound" else f"{kind.upper()} exploitability"
     ax.set(xlabel=name, ylabel=measure, yscale="log")
     if by == "step":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

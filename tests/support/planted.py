@@ -73,6 +73,29 @@ class Planted:
         x = cp.Variable(len(a), value=a)
         return max([float(np.max(c.violation())) for c in self.cvxpy_constraints(x)], default=0.0)
 
+    @property
+    def curved(self):
+        return any(kind in ("ball", "ellipsoid", "softmax") for kind, *_ in self.parts)
+
+    def active_normals(self, a):
+        """The outward normals of the constraints on which `a` lies, and a row of zeros."""
+        eye = np.eye(len(a))
+        sums = np.array([eye[block].sum(0) for block in self.blocks()])
+        normals_and_room = {
+            "box": lambda low, high: (np.r_[-eye, eye], np.r_[a - low, high - a]),
+            "simplex": lambda total: (np.r_[-eye, sums, -sums], np.r_[a, 0 * total, 0 * total]),
+            "rows": lambda A, b: (A, b - A @ a),
+            "equal": lambda A, b: (np.r_[A, -A], np.zeros(2 * len(A))),
+            "ball": lambda radius, center: ([a - center], [radius - np.linalg.norm(a - center)]),
+            "ellipsoid": lambda root, center, level: (
+                [root.T @ root @ (a - center)],
+                [level - np.sum((root @ (a - center)) ** 2)],
+            ),
+            "softmax": lambda level: ([np.exp(a)], [level - np.log(np.exp(a).sum())]),
+        }
+        pairs = [normals_and_room[kind](*data) for kind, *data in self.parts]
+        return np.vstack([0 * a, *(np.array(normals)[np.array(room) < 1e-9] for normals, room in pairs)])
+
     def projection(self, target):
         x = cp.Variable(len(target))
         _solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), self.cvxpy_constraints(x)))
@@ -92,9 +115,7 @@ class Planted:
         x = cp.Variable(len(a))
         feasible = self.cvxpy_constraints(x) + ([] if radius is None else [cp.abs(x - a) <= radius])
         if kind == "ve":
-            return _solve(
-                cp.Problem(cp.Maximize(sum(self._regret(a, x, b) for b in self.blocks())), feasible)
-            )
+            return _solve(cp.Problem(cp.Maximize(sum(self._regret(a, x, b) for b in self.blocks())), feasible))
         total = 0.0
         for block in self.blocks():
             others = np.ones(len(a), dtype=bool)
@@ -143,9 +164,7 @@ def plant(seed, *, benign=False):
         parts.append(("simplex", np.bincount(owner, point)))
         push += price(size) * (point == 0) + rng.normal(size=len(dims))[owner]
     if rng.random() < 0.8:
-        below, above = (
-            np.where(rng.random(size) < 0.25, np.inf, slack(size) + slack(size)) for _ in range(2)
-        )
+        below, above = (np.where(rng.random(size) < 0.25, np.inf, slack(size) + slack(size)) for _ in range(2))
         parts.append(("box", point - below, point + above))
         push += price(size) * (below == 0) - price(size) * (above == 0)
     if rng.random() < 0.7:

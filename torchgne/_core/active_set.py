@@ -70,6 +70,8 @@ def refine(
     best = Refined(point.x, y, error, active, torch.zeros_like(error, dtype=torch.long))
     running = active & (error > _EXACT * problem.eps * size) & error.isfinite()
     misses = torch.zeros_like(best.iterations)
+    # A row's rounding error grows with the number of its terms.
+    acceptable = problem.eps**0.8 * max(1.0, point.x.shape[-1] ** 0.5 / 10)
     for _ in range(limit):
         if not running.any():
             break
@@ -88,9 +90,7 @@ def refine(
         best.iterations = best.iterations + running
         size = torch.where(better, problem.size(point, scales).maximum(floor), size)
         misses = misses + stuck
-        settled = (best.error <= _EXACT * problem.eps * size) | (
-            stuck & (best.error <= problem.eps**0.8 * size)
-        )
+        settled = (best.error <= _EXACT * problem.eps * size) | (stuck & (best.error <= acceptable * size))
         running = running & ~settled & (misses < 3) & error.isfinite()
-    best.solved = active & (best.error <= problem.eps**0.8 * size)
+    best.solved = active & (best.error <= acceptable * size)
     return best

@@ -66,9 +66,7 @@ def ascend(
         enough = reached + rounding >= reference + 1e-4 * (slope * move).sum(-1)
         good = running & enough & (reached + trial_slope.sum(-1)).isfinite()
         longest = torch.where(good, longest.maximum(step), longest)
-        step = torch.where(
-            good, spectral_step(move, slope - trial_slope, step), torch.where(running, step / 4, step)
-        )
+        step = torch.where(good, spectral_step(move, slope - trial_slope, step), torch.where(running, step / 4, step))
         x, slope = select(good, trial, x), select(good, trial_slope, slope)
         value = torch.where(good, reached, value)
         reference = torch.where(good, reference.lerp(value, 0.3), reference)

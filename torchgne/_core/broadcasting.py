@@ -46,9 +46,7 @@ def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:
     """Equal up to rounding. `spread` is how much such values vary, for those that cancel to nearly 0."""
     if first.shape != second.shape:
         return False
-    slack = torch.finfo(first.dtype).eps ** 0.6 * (
-        largest(finite_or_zero(first).abs()).unsqueeze(-1) + spread
-    )
+    slack = torch.finfo(first.dtype).eps ** 0.6 * (largest(finite_or_zero(first).abs()).unsqueeze(-1) + spread)
     return bool((((first - second).abs() <= slack) | ~(first.isfinite() | second.isfinite())).all())
 
 
@@ -67,14 +65,13 @@ def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | 
         for kept in {0, size - 1} if size > 1 else ():
             changed = probes[1].clone()
             changed.select(axis, kept).copy_(probes[0].select(axis, kept))
-            pairs.append(tuple(values.select(axis, kept) for values in (single, function(changed), spread)))
+            before, after, room = (part.select(axis, kept) for part in (single, function(changed), spread))
+            pairs.append((before, after, room))
     if all(agree(*pair) for pair in pairs):
         return None
     if not agree(single, function(probes[0]), spread):
         return "it gives different values for the same profile, so it draws random numbers or keeps state"
-    return (
-        f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
-    )
+    return f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
 
 
 def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int | None) -> Tensor:

@@ -68,9 +68,7 @@ def _shift_to_rows(x: Tensor, block: LinearBlock, lower: Tensor, upper: Tensor) 
     return layout.unpad(moved.mT if isinstance(operator, AggregateRows) else moved)
 
 
-def multiplier(
-    x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool
-) -> Tensor:
+def multiplier(x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool) -> Tensor:
     """The t at which the clamp of `x + t weights` meets `offset + weights . x >= 0` (or `= 0`), `(..., 1)`."""
     with torch.no_grad():
         value = offset + (weights * x.clamp(lower, upper)).sum(-1, keepdim=True)
@@ -81,9 +79,7 @@ def multiplier(
         return t if sign is None else sign * t
 
 
-def _shift(
-    x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool
-) -> Tensor:
+def _shift(x: Tensor, weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor, equality: bool) -> Tensor:
     t = multiplier(x, weights, offset, lower, upper, equality)
     # One Newton step on t removes the sort's rounding, and carries the implicit gradient.
     moved = torch.addcmul(x, t, weights)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .dense import Scales, Solve
 from .problem import Jacobian, Point, Problem
-from .tensors import TINY, finite_or_zero, join, nan_to_inf
+from .tensors import TINY, finite_or_zero, join, largest, nan_to_inf
 
 # A diagonal this much larger than the curvature holds a variable still.
 RIGID = 1e30
 _BACKTRACKS = 12
+# A box that is relatively narrower than this has no inside in floating point.
+_NARROWEST = 1e-13
 
 
 @dataclass
@@ -33,7 +35,9 @@ def move_inside(problem: Problem, x: Tensor, share: float = 0.01) -> Tensor:
     """`x`, kept off its bounds by a share of the typical box."""
     region = problem.region
     lower, upper = region.typical_box()
-    margin = share * torch.where(upper > lower, upper - lower, (region.upper - region.lower).clamp_max(1))
+    length = largest(x.abs()).unsqueeze(-1)
+    spare = (region.upper - region.lower).minimum(torch.where(length > 0, length, 1))
+    margin = share * torch.where(region.leeway(x) > 0, upper - lower, spare)
     return x.clamp(region.lower + margin, region.upper - margin)
 
 
@@ -43,7 +47,7 @@ class InteriorPoint:
     def __init__(self, problem: Problem, like: Tensor) -> None:
         region = problem.region
         self.problem, self.size = problem, like.shape[-1]
-        self.free = (region.lower < region.upper).to(like.dtype)
+        self.free = (region.upper - region.lower > _NARROWEST * finite_or_zero(region.lower).abs()).to(like.dtype)
         self.any_fixed = not bool(self.free.all())
         self.inequality = (~problem.equality).to(like.dtype)
         sides = [self.free * region.lower.isfinite(), self.free * region.upper.isfinite()]
@@ -66,9 +70,7 @@ class InteriorPoint:
         region, values = self.problem.region, point.values
         unit = (energy.unsqueeze(-1) * scales.compliance).sqrt()
         # A row that holds keeps its true slack, so that the iterates of a linear row never leave it.
-        rows = torch.where(
-            values > 0.01 * unit, values, values.abs().maximum(unit * barrier.sqrt()[..., None])
-        )
+        rows = torch.where(values > 0.01 * unit, values, values.abs().maximum(unit * barrier.sqrt()[..., None]))
         slack = torch.cat([point.x - region.lower, region.upper - point.x, rows], -1)
         slack = torch.where(self.paired > 0, slack, 1)
         return Iterate(point.x, slack, self.paired * (barrier * energy).unsqueeze(-1) / slack)
@@ -83,14 +85,10 @@ class InteriorPoint:
         if self.any_fixed:
             dual = dual * self.free
         primal = point.room(y) - self.inequality * self._split(at.slack)[2]
-        squares = dual.square_().div_(scales.curvature).sum(-1) + (primal.square() / scales.compliance).sum(
-            -1
-        )
+        squares = dual.square_().div_(scales.curvature).sum(-1) + (primal.square() / scales.compliance).sum(-1)
         return (squares / (self.size * energy)).sqrt(), self._gap(at.slack, at.dual) / energy
 
-    def _direction(
-        self, solve: Solve, point: Point, at: Iterate, ratio: Tensor, target: Tensor | None
-    ) -> Iterate:
+    def _direction(self, solve: Solve, point: Point, at: Iterate, ratio: Tensor, target: Tensor | None) -> Iterate:
         """Newton's direction towards `slack * dual = target`, which is 0 if not given."""
         y, row_slack = at.y, self._split(at.slack)[2]
         safe_y = torch.where(self.problem.equality, 1, y)
@@ -148,9 +146,7 @@ class InteriorPoint:
         affine = self._direction(solve, point, at, ratio, None)
         reach = self._longest(at, affine, inverse_dual).clamp_max(1)
         second_order = affine.slack.mul_(affine.dual)
-        predicted = (1 - reach) + reach.square() * second_order.sum(-1) / (
-            self.pairs * (gap * energy).clamp_min(TINY)
-        )
+        predicted = (1 - reach) + reach.square() * second_order.sum(-1) / (self.pairs * (gap * energy).clamp_min(TINY))
         centering = torch.where(careful, 0.5, predicted.clamp(1e-2, 1) ** 3)
         # Complementarity that falls far ahead of the residual jams the iterates against the boundary.
         wanted = (centering * gap).maximum((0.01 * residual).minimum(0.5 * gap)) * energy

@@ -1,7 +1,16 @@
 """The KKT solver: interior-point steps, finished on the active set, with least squares in reserve.
 
 Every instance has its own phase, line search and ending. The state is a dict of tensors with the batch
-axes first, so that an optimizer can save it.
+axes first, so that an optimizer can save it:
+
+    x, y, error                 the best point, its multipliers and its KKT error
+    iterate, slack, dual        the current iterate; `origin` is the first
+    curvature, compliance       the current units; `first_...` are those of the start; `energy` is the merit's
+    ceiling, record, idle, age  the line search's limit, the least merit, steps since it fell, steps in the phase
+    careful                     the last step was short, so the next skips the corrector
+    relative, refine_below      the relative error, and the level at which the active set is next tried
+    waiting, reserve, phase     ready for the active set; may turn to least squares; where it stands
+    iterations                  linearisations so far
 """
 
 import math
@@ -35,9 +44,7 @@ class KKTSolver:
     other, which changes no result and saves passes over the batch.
     """
 
-    def __init__(
-        self, problem: Problem, state: State, *, reserve: bool = False, patient: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, state: State, *, reserve: bool = False, patient: bool = False) -> None:
         self.problem, self.state, self.reserve = problem, state, reserve
         self.patient, self._waited = patient, 0
         self._point: Point | None = None
@@ -90,19 +97,17 @@ class KKTSolver:
         method = self._method(x)
         idle = x.new_zeros(*x.shape[:-1], problem.count)
         jacobian = problem.linearize(point.x, idle)
-        self.reserve = self.reserve and isinstance(jacobian, DenseJacobian)
+        reserve = self.reserve and isinstance(jacobian, DenseJacobian)
         scales = problem.scales(point, jacobian)
         energy = method.energy(point, scales)
         first = method.start(point, scales, energy, zero + barrier)
-        self._update(
-            mask, x=point.x, y=idle, error=zero + math.inf, origin=point.x, iterate=first.x, slack=first.slack,
-            dual=first.dual, curvature=scales.curvature, first_curvature=scales.curvature, first_compliance=scales.compliance,
-            compliance=scales.compliance, energy=energy,
-            ceiling=zero, record=zero + math.inf, idle=counter, age=counter, iterations=counter,
-            careful=zero > 0, waiting=zero > 0, relative=zero + math.inf,
-            refine_below=zero + _FIRST_REFINEMENT, dense=counter + self.reserve,
-            phase=torch.where(point.finite(), INTERIOR, STUCK),
-        )  # fmt: skip
+        self._update(mask, x=point.x, y=idle, error=zero + math.inf, relative=zero + math.inf)
+        self._update(mask, origin=point.x, iterate=first.x, slack=first.slack, dual=first.dual, energy=energy)
+        self._update(mask, curvature=scales.curvature, first_curvature=scales.curvature)
+        self._update(mask, compliance=scales.compliance, first_compliance=scales.compliance)
+        self._update(mask, ceiling=zero, record=zero + math.inf, idle=counter, age=counter, careful=zero > 0)
+        self._update(mask, waiting=zero > 0, refine_below=zero + _FIRST_REFINEMENT, iterations=counter)
+        self._update(mask, phase=torch.where(point.finite(), INTERIOR, STUCK), reserve=zero + reserve > 0)
         self._point = point if mask.all() else None
         structured = prices.applies(problem, jacobian, scales)
         if warm:
@@ -214,9 +219,7 @@ class KKTSolver:
         self._update(mask, curvature=curvature)
         if not self.problem.region.linear:
             squares = point.rows.map(torch.square)
-            ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(
-                1.0
-            )
+            ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(1.0)
             self._update(mask, compliance=self.state["first_compliance"] * ratio)
 
     def _conclude(self, point: Point, y: Tensor, running: Tensor) -> None:
@@ -260,7 +263,7 @@ class KKTSolver:
             return
         state = self.state
         far = state["relative"] > self.problem.eps**0.7
-        retry = spent & (state["phase"] == INTERIOR) & (state["dense"] > 0) & far
+        retry = spent & (state["phase"] == INTERIOR) & state["reserve"] & far
         self._update(spent & ~retry, phase=STUCK)
         if retry.any():
             self._update(
@@ -276,12 +279,13 @@ def solve_kkt(
     x: Tensor,
     *,
     active: Tensor | None = None,
-    max_steps: int = _PHASE_LIMIT,
+    max_steps: int = _PHASE_LIMIT + 1,
     barrier: float = 1.0,
     warm: bool = False,
+    reserve: bool = False,
 ) -> KKTSolver:
     """Runs the active instances to their end, or for `max_steps`."""
-    solver = KKTSolver(problem, {}, patient=True)
+    solver = KKTSolver(problem, {}, reserve=reserve, patient=True)
     solver.start(x, warm=warm, barrier=barrier)
     while True:
         going = solver.running & ((solver.state["age"] < max_steps) | solver.state["waiting"])

@@ -61,9 +61,7 @@ def step(
     system[..., :size, :size] = jacobian.matrix
     system[..., :size, size:] = -point.forces.matrix.mT
     system[..., size:, :size] = point.rows.matrix
-    system = system * (function_slope * unit).unsqueeze(-1) * unit.unsqueeze(-2) + torch.diag_embed(
-        unknown_slope
-    )
+    system = system * (function_slope * unit).unsqueeze(-1) * unit.unsqueeze(-2) + torch.diag_embed(unknown_slope)
 
     scale = (energy * size).sqrt()
     merit = residual.square().sum(-1).sqrt() / scale

@@ -47,9 +47,7 @@ class _Trial:
     def where(self, mask: Tensor, other: "_Trial") -> "_Trial":
         if mask.all():
             return self
-        return _Trial(
-            *(select(mask, mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values()))
-        )
+        return _Trial(*(select(mask, mine, theirs) for mine, theirs in zip(vars(self).values(), vars(other).values())))
 
 
 class _Linearised:
@@ -87,8 +85,8 @@ class _Linearised:
         y = torch.cat(pieces, -1) if pieces else y
         values, mismatch = region.values(x), shift + self.start - self.aggregate.apply(x)
         compliance = self.scales.compliance
-        rows = torch.where(region.equality, values, values.minimum(y * compliance)) * self.shared
-        merit = (mismatch * self.unit).square().sum(-1) + (rows.square() / compliance).sum(-1)
+        unmet = torch.where(region.equality, values, values.minimum(y * compliance)) * self.shared
+        merit = (mismatch * self.unit).square().sum(-1) + (unmet.square() / compliance).sum(-1)
         return _Trial(shift, y, x, mismatch, values, nan_to_inf(merit))
 
     def _budget_price(self, x: Tensor, block: LinearBlock) -> Tensor:
@@ -101,9 +99,7 @@ class _Linearised:
             at, scale, low, high, weight, total = (
                 part[..., players, :] for part in (x, root, lower, upper, coefficients, offset)
             )
-            return closed_form.multiplier(
-                at / scale, weight * scale, total, low / scale, high / scale, block.equality
-            )
+            return closed_form.multiplier(at / scale, weight * scale, total, low / scale, high / scale, block.equality)
 
         # Small pieces stay in the cache through the sort's many passes.
         parts = autodiff.chunks(self.layout.players, 32 * x.numel() // self.layout.players)

@@ -143,12 +143,7 @@ class Problem:
 
     def scales(self, point: Point, jacobian: Jacobian) -> Scales:
         """Units in which the steps no longer depend on those of the variables, rows or field."""
-        lower, upper = self.region.enclosure
-        slope, width = finite_or_zero(point.field).abs(), upper - lower
-        # A variable that is pinned down, up to rounding, has no width to learn from.
-        width = torch.where(
-            width > 1e-6 * point.x.abs().maximum(1e-6 * largest(point.x.abs()).unsqueeze(-1)), width, 0
-        )
+        slope, width = finite_or_zero(point.field).abs(), self.region.leeway(point.x)
         bend = jacobian.magnitude()
         # A variable that enters linearly takes its unit from how far it may have to move.
         squared_norms = self._squared_norms(point)
@@ -163,9 +158,7 @@ class Problem:
         curvature = torch.where(curvature > 1e-24 * fallback, curvature, fallback)
         compliance = finite_or_zero(squared_norms(curvature.reciprocal()))
         flat = point.values.square() / torch.where(energy > 0, energy, 1)
-        return Scales(
-            curvature, torch.where(compliance > TINY, compliance, torch.where(flat > TINY, flat, 1))
-        )
+        return Scales(curvature, torch.where(compliance > TINY, compliance, torch.where(flat > TINY, flat, 1)))
 
     def error(self, point: Point, y: Tensor, scales: Scales) -> Tensor:
         """The largest scaled residual of the KKT conditions; infinite where any is not finite."""

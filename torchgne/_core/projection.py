@@ -42,12 +42,18 @@ def projection_problem(region: Region, target: Tensor, eps: float) -> Problem:
     return Problem(region, lambda x: x - target, lambda x: identity, eps)
 
 
-def project(region: Region, target: Tensor, eps: float, near: Tensor | None = None) -> Projected:
-    """Tries the active set of `near`, an earlier projection; the interior-point method does the rest."""
+def project(
+    region: Region, target: Tensor, eps: float, near: Tensor | None = None, active: Tensor | None = None
+) -> Projected:
+    """Tries the active set of `near`, an earlier projection; the interior-point method does the rest.
+
+    Instances that are not `active` are only clamped.
+    """
     problem = projection_problem(region, target, eps if region.smooth else torch.finfo(target.dtype).eps)
     clamped = region.clamp(target)
     values = region.values(clamped)
     inside = (region.shortfall(values) == 0).all(-1)
+    inside = inside if active is None else inside | ~active
     y = torch.zeros_like(values)
     if inside.all():
         return Projected(clamped, y, inside)
@@ -59,15 +65,20 @@ def project(region: Region, target: Tensor, eps: float, near: Tensor | None = No
         y = select(inside, y, seed_multipliers(problem, point, scales))
     found = refine(problem, point, y, scales, torch.zeros_like(target[..., 0]), ~inside)
     result = Projected(found.x, found.y, found.solved | inside)
-    pending = ~result.solved & target.isfinite().all(-1)
-    if pending.any():
-        solver = solve_kkt(problem, region.center(target.shape[:-1]), active=pending)
-        state = solver.state
-        result = Projected(
-            select(pending, state["x"], result.x),
-            select(pending, state["y"], result.y),
-            torch.where(pending, solver.solved, result.solved),
-        )
+    # The second pass has units taken near the answer, and least squares in reserve.
+    for again in (False, True):
+        pending = ~result.solved & target.isfinite().all(-1)
+        if pending.any():
+            start = result.x if again else region.center(target.shape[:-1])
+            solver = solve_kkt(problem, start, active=pending, reserve=again)
+            # Large multipliers keep the error a little above rounding level.
+            solved = solver.solved | (solver.state["relative"] <= problem.eps**0.65)
+            taken = pending & solved if again else pending
+            result = Projected(
+                select(taken, solver.state["x"], result.x),
+                select(taken, solver.state["y"], result.y),
+                torch.where(pending, solved, result.solved),
+            )
     result.x = select(target.isnan().any(-1), clamped, result.x)
     result.y = region.signed(result.y)
     return result
@@ -76,9 +87,7 @@ def project(region: Region, target: Tensor, eps: float, near: Tensor | None = No
 def least_violation(region: Region, start: Tensor, eps: float, active: Tensor) -> tuple[Tensor, Tensor]:
     """A point of the box with the least squared violations, each in its row's units, and their multipliers."""
     flat = projection_problem(region, start, eps).jacobian(start).scaled(start.new_zeros(start.shape[-1]))
-    problem = Problem(
-        region, torch.zeros_like, lambda x: flat, eps if region.smooth else torch.finfo(start.dtype).eps
-    )
+    problem = Problem(region, torch.zeros_like, lambda x: flat, eps if region.smooth else torch.finfo(start.dtype).eps)
     problem.softness = problem.scales(problem.at(start), flat).compliance
     state = solve_kkt(problem, start, active=active).state
     return state["x"], region.signed(state["y"])

@@ -102,6 +102,12 @@ class Region:
                 lower, upper = block.narrow(lower, upper)
             return self.clamp(lower), self.clamp(upper.maximum(lower))
 
+    def leeway(self, x: Tensor) -> Tensor:
+        """The enclosure's widths; 0 for a variable that is all but pinned down, whose width tells no scale."""
+        lower, upper = self.enclosure
+        size = x.abs().maximum(1e-2 * largest(x.abs()).unsqueeze(-1))
+        return torch.where(upper - lower > 1e-4 * size, upper - lower, 0)
+
     def typical_box(self) -> tuple[Tensor, Tensor]:
         """A finite box to start in: the enclosure, or its part nearest 0 where it is open or vast."""
         lower, upper = self.enclosure

@@ -71,9 +71,7 @@ class SeparableJacobian:
 
     def scaled(self, row_weights: Tensor) -> "SeparableJacobian":
         weights = self.pad(row_weights)
-        return replace(
-            self, own=self.own.scaled(weights), coupling=self.coupling and self.coupling.scaled(weights)
-        )
+        return replace(self, own=self.own.scaled(weights), coupling=self.coupling and self.coupling.scaled(weights))
 
     def convexified(self) -> "SeparableJacobian":
         entries = self.own.entries
@@ -82,9 +80,7 @@ class SeparableJacobian:
         return replace(self, own=PlayerMatrices(absolute(entries), False))
 
     def diagonal(self) -> Tensor:
-        return self.unpad(
-            self.own.entries if self.own.diagonal else self.own.entries.diagonal(dim1=-2, dim2=-1)
-        )
+        return self.unpad(self.own.entries if self.own.diagonal else self.own.entries.diagonal(dim1=-2, dim2=-1))
 
     def magnitude(self) -> Tensor:
         peak = self.own.peak()

@@ -73,17 +73,9 @@ def joint_multipliers(region: Region, layout: Layout, y: Tensor) -> Tensor:
     parts, used = [], 0
     for block in region.blocks:
         operator = block.operator if isinstance(block, LinearBlock) else None
-        width = (
-            0
-            if isinstance(operator, AggregateRows)
-            else 1
-            if isinstance(operator, PlayerRows)
-            else block.count
-        )
+        width = 0 if isinstance(operator, AggregateRows) else 1 if isinstance(operator, PlayerRows) else block.count
         part, used = y[..., used : used + width], used + width
         if isinstance(operator, PlayerRows):
             part = torch.diag_embed(part[..., 0])
-        parts.append(
-            part * layout.members(block.players).unsqueeze(-1) if width else y.new_zeros(block.count)
-        )
+        parts.append(part * layout.members(block.players).unsqueeze(-1) if width else y.new_zeros(block.count))
     return join(parts, y)

@@ -40,9 +40,7 @@ class Attempts:
         self._second_order = issubclass(request.solver, Newton)
         self._steps = _NEWTON_STEPS if self._second_order else _FIRST_ORDER_STEPS
         # Which of the side-by-side starts each instance is.
-        self._lane = (
-            self.index // math.prod(request.batch[1:]) if request.starts else torch.zeros_like(self.index)
-        )
+        self._lane = self.index // math.prod(request.batch[1:]) if request.starts else torch.zeros_like(self.index)
         self.verdict = self._first()
 
     def _share(self, data: Tensor | None, event: int) -> Tensor | None:
@@ -85,9 +83,7 @@ class Attempts:
         limit = self.request.max_steps
         return pending if limit is None else pending & (self.verdict.steps < limit)
 
-    def _retry(
-        self, chosen: Tensor, solver: type[GameOptimizer], starts: Tensor | range, steps: int
-    ) -> Verdict:
+    def _retry(self, chosen: Tensor, solver: type[GameOptimizer], starts: Tensor | range, steps: int) -> Verdict:
         """Runs the chosen instances from `starts` `(all, D)`, or side by side from numbered random starts.
 
         It keeps what is better, and returns the verdict with the new results, better or not.
@@ -149,9 +145,7 @@ class Attempts:
                 self._move_on(latest, 1)
                 if self._second_order and number == 1:
                     # Extragradient gets nearer by another road, and Newton finishes from there.
-                    latest = self._retry(
-                        self._unsolved(), Extragradient, self.verdict.profile, _FALLBACK_STEPS
-                    )
+                    latest = self._retry(self._unsolved(), Extragradient, self.verdict.profile, _FALLBACK_STEPS)
                     self._retry(self._unsolved(), Newton, latest.profile, steps)
 
     def _move_on(self, latest: Verdict, rounds: int) -> None:

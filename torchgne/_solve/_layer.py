@@ -26,14 +26,10 @@ class EquilibriumLayer(nn.Module):
         solution: the latest `Solution`, without its graph: the statuses, multipliers and bounds.
     """
 
-    def __init__(
-        self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, **options: Any
-    ) -> None:
+    def __init__(self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, **options: Any) -> None:
         super().__init__()
         if not callable(make_game) or isinstance(make_game, PseudoGame):
-            raise TypeError(
-                f"make_game must be a function that builds a game, got {type(make_game).__name__}"
-            )
+            raise TypeError(f"make_game must be a function that builds a game, got {type(make_game).__name__}")
         inspect.signature(solve).bind(None, None, **options)
         self.make_game, self.warm_start, self._options = make_game, warm_start, options
         self.solution: Solution | None = None
@@ -46,7 +42,5 @@ class EquilibriumLayer(nn.Module):
         fits = previous is not None and previous.profile.shape == (*game.batch_shape, sum(game.dims))
         solution = solve(game, previous if fits else None, **self._options)
         with autodiff.no_graph():
-            self.solution = Solution(
-                **{name: value.detach().clone() for name, value in vars(solution).items()}
-            )
+            self.solution = Solution(**{name: value.detach().clone() for name, value in vars(solution).items()})
         return solution.profile

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from .. import optim
 from .._core.tensors import (
-    WIDE, as_data, check_count, check_positive, common_batch, finite_or_zero, fixed_uniform, left_axis, select,
+    WIDE,
+    as_data,
+    check_count,
+    check_positive,
+    common_batch,
+    finite_or_zero,
+    fixed_uniform,
+    left_axis,
+    select,
 )  # fmt: skip
 from ..games import PseudoGame
 from ..games._projection import feasible_start
@@ -104,9 +112,7 @@ def _start(game: PseudoGame, x0: Any) -> Tensor:
 def _listed_starts(game: PseudoGame, starts: Any) -> Tensor:
     listed = as_data(starts, "starts")
     if listed.ndim < 2 or listed.shape[-1] != sum(game.dims) or not len(listed):
-        raise ValueError(
-            f"starts must be a count or have shape (m, {sum(game.dims)}), got {tuple(listed.shape)}"
-        )
+        raise ValueError(f"starts must be a count or have shape (m, {sum(game.dims)}), got {tuple(listed.shape)}")
     return left_axis(listed, len(game.batch_shape)) if listed.ndim == 2 else listed
 
 
@@ -114,10 +120,7 @@ def _row_multipliers(game: View, previous: Solution | None) -> Tensor | None:
     if previous is None:
         return None
     constraints, prices = game._constraint_set(WIDE), previous.multipliers.detach()
-    fits = (
-        prices.shape[-1] == sum(constraints.widths())
-        and (prices.ndim > previous.profile.ndim) == game.is_general
-    )
+    fits = prices.shape[-1] == sum(constraints.widths()) and (prices.ndim > previous.profile.ndim) == game.is_general
     return constraints.row_multipliers(finite_or_zero(prices.to(game.device, WIDE))) if fits else None
 
 
@@ -125,14 +128,10 @@ def scaled_weights(game: PseudoGame, weights: Any) -> tuple[Tensor, Tensor]:
     """The weights over their least, so that the weighted bound also bounds each player's own regret; and that least."""
     data = as_data(weights, "weights").to(game._dtype_marker)
     if game.is_general:
-        raise ValueError(
-            "weights need a jointly convex game: a general pseudo-game has no shared multipliers"
-        )
+        raise ValueError("weights need a jointly convex game: a general pseudo-game has no shared multipliers")
     batch = common_batch({"weights": data.shape[:-1], "the game": game.batch_shape})
     if data.shape[-1:] != (len(game.dims),) or batch != game.batch_shape:
-        raise ValueError(
-            f"weights must have shape (*game.batch_shape, {len(game.dims)}), got {tuple(data.shape)}"
-        )
+        raise ValueError(f"weights must have shape (*game.batch_shape, {len(game.dims)}), got {tuple(data.shape)}")
     if (data <= 0).any():
         raise ValueError(f"weights must be positive, got {data.min().item()}")
     least = data.amin(-1, keepdim=True)
@@ -142,20 +141,17 @@ def scaled_weights(game: PseudoGame, weights: Any) -> tuple[Tensor, Tensor]:
 def _choose_solver(game: View, solver: Any, budget: int, instances: int) -> tuple[type[GameOptimizer], int]:
     """The solver, and the bytes it needs per instance."""
     first_order, newton = _footprint.first_order_bytes(game), _footprint.newton_bytes(game)
+    chosen: type[GameOptimizer]
     if solver is None:
         chosen = (
-            optim.Newton
-            if newton <= budget and _footprint.newton_order(game) <= _NEWTON_ORDER
-            else optim.Extragradient
+            optim.Newton if newton <= budget and _footprint.newton_order(game) <= _NEWTON_ORDER else optim.Extragradient
         )
     elif isinstance(solver, type) and issubclass(solver, GameOptimizer):
         chosen = solver
     elif isinstance(solver, str) and solver.lower() in SOLVERS:
         chosen = SOLVERS[solver.lower()]
     else:
-        raise ValueError(
-            f"solver must be a class from torchgne.optim or one of {', '.join(SOLVERS)}, got {solver!r}"
-        )
+        raise ValueError(f"solver must be a class from torchgne.optim or one of {', '.join(SOLVERS)}, got {solver!r}")
     size = newton if issubclass(chosen, optim.Newton) else first_order
     results = instances * _footprint.result_bytes(game)
     if max(size, results) > budget:

@@ -104,9 +104,7 @@ class Constraint(nn.Module):
                 )
             data = data.unsqueeze(-1)
         elif given != 1 and not per_player:
-            raise ValueError(
-                f"{label} must be a number or have shape (..., {count}), got {tuple(data.shape)}"
-            )
+            raise ValueError(f"{label} must be a number or have shape (..., {count}), got {tuple(data.shape)}")
         elif given not in (1, count):
             data = data[..., (frame.layout.members(self.players).cumsum(0) - 1).clamp_min(0)]
         if data.shape[:-1] == (1,):
@@ -130,7 +128,5 @@ def _check_players(players: Iterable[int]) -> tuple[int, ...]:
         raise TypeError(f"players must be a list of player indices, got {players!r}")
     listed = [check_count(player, "each entry of players", 0) for player in players]
     if not listed or listed != sorted(set(listed)):
-        raise ValueError(
-            f"players must list at least one player, each once and in increasing order, got {listed}"
-        )
+        raise ValueError(f"players must list at least one player, each once and in increasing order, got {listed}")
     return tuple(listed)

@@ -56,9 +56,7 @@ class Box(Constraint):
         # Rounded to the game's dtype, so that a profile can lie exactly on its bound.
         data = getattr(self, name).to(frame.game_dtype)
         if self.per_player:
-            side = frame.layout.spread(
-                self._over_players(data.unsqueeze(0) if data.ndim == 1 else data, name, frame)
-            )
+            side = frame.layout.spread(self._over_players(data.unsqueeze(0) if data.ndim == 1 else data, name, frame))
         else:
             side = self._over_variables(data, name, frame)
         return side if self.players is None else torch.where(self._variables(frame.layout), side, absent)

@@ -41,9 +41,7 @@ class _Linear(Constraint):
         matrix = self._over_variables(matrix, "A", frame, scalar=False)
         if not matrix.shape[-2]:
             return Compiled()
-        return Compiled(
-            block=LinearBlock(DenseRows(-matrix), offset.to(frame.dtype), self._equality, self.players)
-        )
+        return Compiled(block=LinearBlock(DenseRows(-matrix), offset.to(frame.dtype), self._equality, self.players))
 
 
 class LinearInequality(_Linear):

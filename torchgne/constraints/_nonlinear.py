@@ -69,9 +69,7 @@ class Inequality(Constraint):
         if not self._count:
             return Compiled()
         dtype = frame.game_dtype
-        return Compiled(
-            block=SmoothBlock(lambda a: self._values(a.to(dtype)).to(a.dtype), self._count, self.players)
-        )
+        return Compiled(block=SmoothBlock(lambda a: self._values(a.to(dtype)).to(a.dtype), self._count, self.players))
 
     def forward(self, a: Tensor, dims: Any = None) -> Tensor:
         return self._values(a)

@@ -64,16 +64,12 @@ class ConstraintSet:
         for part in self.parts:
             for sign, bound, finite in part.bounds():
                 # Of several constraints that bound a variable, the first tightest takes the price.
-                tightest = (
-                    bound == (self.region.lower if sign > 0 else self.region.upper)
-                ) & bound.isfinite()
+                tightest = (bound == (self.region.lower if sign > 0 else self.region.upper)) & bound.isfinite()
                 columns.append(torch.where(tightest, unpaid[sign], 0)[..., finite])
                 unpaid[sign] = torch.where(tightest, 0, unpaid[sign])
             if part.block is not None:
                 rows = part.visible(next(pieces))
-                columns += (
-                    [rows.clamp_min(0), (-rows).clamp_min(0)] if part.block.equality else [rows.clamp_min(0)]
-                )
+                columns += [rows.clamp_min(0), (-rows).clamp_min(0)] if part.block.equality else [rows.clamp_min(0)]
         return join(columns, residual)
 
     def row_multipliers(self, prices: Tensor) -> Tensor:
@@ -84,9 +80,7 @@ class ConstraintSet:
                 columns = piece.split(self._column_counts(part), -1)
                 y = columns[-2] - columns[-1] if part.block.equality else columns[-1]
                 if part.shown is not None:
-                    y = y.new_zeros(*y.shape[:-1], part.block.count).index_copy(
-                        -1, part.shown.nonzero()[:, 0], y
-                    )
+                    y = y.new_zeros(*y.shape[:-1], part.block.count).index_copy(-1, part.shown.nonzero()[:, 0], y)
                 rows.append(y)
         return join(rows, prices)
 
@@ -152,6 +146,4 @@ class ConstraintSet:
 
     def dense_rows(self) -> int:
         structured = (PlayerRows, AggregateRows)
-        return sum(
-            b.count for b in self.region.blocks if not isinstance(getattr(b, "operator", None), structured)
-        )
+        return sum(b.count for b in self.region.blocks if not isinstance(getattr(b, "operator", None), structured))

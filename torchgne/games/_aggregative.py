@@ -73,9 +73,7 @@ class AggregativeGame(PseudoGame):
     def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
         pad = self._player_layout.pad
         own, moved = torch.broadcast_tensors(pad(self._as_profile(a)), pad(self._as_profile(b, "b")))
-        seen = torch.addcmul(
-            self.aggregate(a).unsqueeze(-2), self._weights(self.dtype).unsqueeze(-1), moved - own
-        )
+        seen = torch.addcmul(self.aggregate(a).unsqueeze(-2), self._weights(self.dtype).unsqueeze(-1), moved - own)
         return self.player_utilities(moved, seen)
 
     def _weights(self, dtype: torch.dtype) -> Tensor:
@@ -99,8 +97,6 @@ class AggregativeGame(PseudoGame):
             seen = autodiff.leaf(self.aggregate(a).unsqueeze(-2).expand_as(x))
             cost = -autodiff.traced(self.player_utilities, x, seen)
             direct, indirect = autodiff.pull_back(cost, (x, seen), graph=True)
-            found = autodiff.block_jacobians(
-                torch.addcmul(direct, weights.unsqueeze(-1), indirect), (x, seen)
-            )
+            found = autodiff.block_jacobians(torch.addcmul(direct, weights.unsqueeze(-1), indirect), (x, seen))
         own, coupling = (PlayerMatrices(entries.to(WIDE), entries.ndim == x.ndim) for entries in found)
         return SeparableJacobian(own, layout, coupling, AggregateRows(weights.to(WIDE), layout))

@@ -75,18 +75,14 @@ class PseudoGame(nn.Module):
         self.batch_shape = _checks.shape(batch_shape, "batch_shape")
         listed = _checks.constraint_list(constraints, len(self.dims))
         declared = {constraint._declared_dtype for constraint in listed}
-        inferred = next(
-            (d for d in (torch.float64, torch.float32) if d in declared), torch.get_default_dtype()
-        )
+        inferred = next((d for d in (torch.float64, torch.float32) if d in declared), torch.get_default_dtype())
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
         if device is None:
             devices = [data.device for constraint in listed for data in constraint.state_dict().values()]
             device = next((d for d in devices if d.type != "cpu"), None)
         self._dtype_source = "given"
-        self.register_buffer(
-            "_dtype_marker", torch.empty(0, dtype=dtype or inferred, device=device), persistent=False
-        )
+        self.register_buffer("_dtype_marker", torch.empty(0, dtype=dtype or inferred, device=device), persistent=False)
         self._dtype_source = "given" if dtype else "default"
         self.constraint_modules = nn.ModuleList(listed).to(self.device)
         self._adopt_constraint_batch()
@@ -143,7 +139,7 @@ class PseudoGame(nn.Module):
             return False
         with autodiff.no_graph():
             constraints = self._constraint_set(WIDE)
-            return bool(constraints.restricted()) and constraints.is_general(self._probe_profiles(8).to(WIDE))
+            return bool(constraints.restricted()) and constraints.is_general(self._probe_profiles(10).to(WIDE))
 
     def utilities(self, a: Tensor) -> Tensor:
         """Every player's utility: `(..., D) -> (..., n)`."""
@@ -181,9 +177,7 @@ class PseudoGame(nn.Module):
         with autodiff.no_graph():
             widths = self._constraint_set(self.dtype).widths()
         if multipliers.shape[-1:] != (sum(widths),):
-            raise ValueError(
-                f"multipliers must have shape (..., {sum(widths)}), got {tuple(multipliers.shape)}"
-            )
+            raise ValueError(f"multipliers must have shape (..., {sum(widths)}), got {tuple(multipliers.shape)}")
         return multipliers.split(widths, -1) if widths else ()
 
     def init_profile(
@@ -198,11 +192,7 @@ class PseudoGame(nn.Module):
             return nn.Parameter(_projection.feasible_start(self, draws.to(self.device)))
 
     def extra_repr(self) -> str:
-        dims = (
-            f"{list(self.dims)}"
-            if len(self.dims) <= 12
-            else f"[{self.dims[0]}, ...] ({len(self.dims)} players)"
-        )
+        dims = f"{list(self.dims)}" if len(self.dims) <= 12 else f"[{self.dims[0]}, ...] ({len(self.dims)} players)"
         return f"dims={dims}, batch_shape={tuple(self.batch_shape)}, dtype={self.dtype}"
 
     # What follows is the interface to the rest of the library.
@@ -313,7 +303,7 @@ class PseudoGame(nn.Module):
                     constraint._inspect(probes)
 
     def _probe_profiles(self, count: int) -> Tensor:
-        """Seeded points `(count, *batch, D)` inside the bounds, on which user code is tried."""
+        """Seeded points `(count, *batch, D)`, at most 10, inside the bounds, on which user code is tried."""
         plain = [c for c in self._declared_constraints() if not isinstance(c, Inequality)]
         region = self._compile_constraints(plain, self.dtype).region
         lower, upper = region.typical_box()
@@ -321,11 +311,11 @@ class PseudoGame(nn.Module):
         room = 1e-2 * lower.abs().clamp_min(1) * (upper - lower <= 1e-6 * lower.abs().clamp_min(1))
         lower, upper = region.clamp(lower - room), region.clamp(upper + room)
         draws = left_axis(fixed_uniform((count, lower.shape[-1]), lower, seed=4), len(self.batch_shape))
-        # The first two stay near the centre, where utilities are the most likely to be defined.
-        nearness = left_axis(
-            torch.where(torch.arange(count) < 2, 0.3, 0.98).to(lower)[:, None], len(self.batch_shape)
-        )
-        return region.center(self.batch_shape).lerp(lower.lerp(upper, draws), nearness).detach()
+        # The first two stay near the centre, where utilities are the most likely to be defined. Later ones
+        # go ever further, to find where a constraint begins to depend on a variable.
+        reach = torch.tensor([0.3, 0.3, 1, 1, 10, 10, 100, 100, 1e4, 1e4], device="cpu")[:count].to(lower)
+        reach = left_axis(reach[:, None], len(self.batch_shape))
+        return region.clamp(region.center(self.batch_shape).lerp(lower.lerp(upper, draws), reach)).detach()
 
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""

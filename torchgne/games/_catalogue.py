@@ -85,9 +85,7 @@ def _a8() -> PseudoGame:
 
 
 def _a11() -> PseudoGame:
-    return LinearQuadratic(
-        [1, 1], [[2, 0], [0, 2]], [-2, -1], [LinearInequality([1, 1], 1)], constant=[1, 0.25]
-    )
+    return LinearQuadratic([1, 1], [[2, 0], [0, 2]], [-2, -1], [LinearInequality([1, 1], 1)], constant=[1, 0.25])
 
 
 def _a12() -> PseudoGame:
@@ -95,9 +93,7 @@ def _a12() -> PseudoGame:
 
 
 def _a14() -> PseudoGame:
-    return FunctionalGame(
-        [1] * 10, _switching, [Box(0.01), LinearInequality([1] * 10, 1)], dtype=torch.float64
-    )
+    return FunctionalGame([1] * 10, _switching, [Box(0.01), LinearInequality([1] * 10, 1)], dtype=torch.float64)
 
 
 def _a15() -> PseudoGame:
@@ -156,9 +152,7 @@ def catalogue() -> dict[str, CatalogueEntry]:
     return {entry.name: entry for entry in _ENTRIES}
 
 
-def load(
-    name: str, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None
-) -> PseudoGame:
+def load(name: str, *, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> PseudoGame:
     """Builds the catalogue's game `name`, such as `"river-basin"` or `"A.16b"`. Case does not matter."""
     entries = {entry.name.lower(): entry for entry in _ENTRIES}
     key = str(name).lower()

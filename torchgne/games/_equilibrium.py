@@ -13,11 +13,9 @@ def equilibrium_problem(game: PseudoGame, general: bool) -> Problem:
     """Shared multipliers give a VE. In a `general` game each player has their own."""
     constraints, dtype = game._constraint_set(WIDE), game.dtype
     with torch.no_grad():
-        ownership = constraints.ownership(game._probe_profiles(8).to(WIDE)) if general else None
+        ownership = constraints.ownership(game._probe_profiles(10).to(WIDE)) if general else None
     # The structured Jacobians cannot express one multiplier per player.
-    jacobian = (
-        PseudoGame._cost_jacobian.__get__(game) if general and game._structured else game._cost_jacobian
-    )
+    jacobian = PseudoGame._cost_jacobian.__get__(game) if general and game._structured else game._cost_jacobian
     return Problem(
         constraints.region,
         lambda x: game._cost_field(x.to(dtype)).to(WIDE),

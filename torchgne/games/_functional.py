@@ -33,13 +33,11 @@ class FunctionalGame(PseudoGame):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__(dims, constraints, batch_shape=batch_shape, dtype=dtype, device=device)
-        functions = list(utilities) if isinstance(utilities, (Sequence, nn.ModuleList)) else [utilities]
+        functions: list[Any] = list(utilities) if isinstance(utilities, (Sequence, nn.ModuleList)) else [utilities]
         if not all(map(callable, functions)):
             raise TypeError(f"utilities must be a callable or a list of callables, got {utilities!r}")
         if len(functions) not in (1, len(self.dims)):
-            raise ValueError(
-                f"utilities lists {len(functions)} callables, but dims has {len(self.dims)} players"
-            )
+            raise ValueError(f"utilities lists {len(functions)} callables, but dims has {len(self.dims)} players")
         self.utility_modules = nn.ModuleList(f for f in functions if isinstance(f, nn.Module))
         self._functions: list[Utility] = functions
         self._native_ndim: int | None = None
@@ -57,9 +55,7 @@ class FunctionalGame(PseudoGame):
                         results = [function(point.to(dtype)) for function in self._functions]
                     except broadcasting.SHAPE_ERRORS:
                         continue
-                    flat = [
-                        r for each in results for r in (each if isinstance(each, (list, tuple)) else [each])
-                    ]
+                    flat = [r for each in results for r in (each if isinstance(each, (list, tuple)) else [each])]
                     return torch.float64 if declared_dtype(*flat) == torch.float64 else dtype
         # The callables fail for another reason, which `_validate` will report.
         return self.dtype

@@ -44,9 +44,7 @@ class LinearQuadratic(PseudoGame):
         device: torch.device | str | None = None,
     ) -> None:
         dims = _checks.dims(dims)
-        data = GameData(
-            dtype, M=(M, 2), q=(q, 1), constant=([0] * len(dims) if constant is None else constant, 1)
-        )
+        data = GameData(dtype, M=(M, 2), q=(q, 1), constant=([0] * len(dims) if constant is None else constant, 1))
         data.require("M", (sum(dims), sum(dims)))
         data.require("q", (sum(dims),))
         data.require("constant", (len(dims),))

@@ -154,15 +154,11 @@ class Charging(AggregativeGame):
         data.store(self, "base_price", "wear")
 
     @classmethod
-    def random(
-        cls, n_players: int = 1000, *, seed: int = 0, dtype: torch.dtype = torch.float64
-    ) -> "Charging":
+    def random(cls, n_players: int = 1000, *, seed: int = 0, dtype: torch.dtype = torch.float64) -> "Charging":
         """A seeded day: energy U(4, 12), rate U(1, 2), price 1 + cos(pi t / 12) / 2, capacity 0.55, wear 0.1."""
         energy, rate = draw((2, check_count(n_players, "n_players")), torch.Generator().manual_seed(seed))
         hours = torch.arange(24, dtype=torch.float64)
-        return cls(
-            4 + 8 * energy, 1 + rate, 1 + 0.5 * torch.cos(torch.pi * hours / 12), 0.55, 0.1, dtype=dtype
-        )
+        return cls(4 + 8 * energy, 1 + rate, 1 + 0.5 * torch.cos(torch.pi * hours / 12), 0.55, 0.1, dtype=dtype)
 
     def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
         price = self.base_price.unsqueeze(-2) + aggregate + self.wear[..., None, None] / 2 * x

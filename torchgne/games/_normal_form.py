@@ -72,9 +72,7 @@ def _count_players(shape: tuple[int, ...], given: int | None) -> int:
     readings = [n for n in range(1, len(shape)) if shape[-n - 1] == n]
     if not readings or (given is not None and given not in readings):
         players = "n" if given is None else f"n = {given}"
-        raise ValueError(
-            f"payoffs must have shape (*batch, n, m_1, ..., m_n) for {players} players, got {shape}"
-        )
+        raise ValueError(f"payoffs must have shape (*batch, n, m_1, ..., m_n) for {players} players, got {shape}")
     if given is None and len([n for n in readings if n > 1]) > 1:
         warnings.warn(
             f"payoffs of shape {shape} is read as a game of {readings[-1]} players, though it could be a "

@@ -68,9 +68,7 @@ class Bilinear(PseudoGame):
         shape = (*_checks.shape(batch_shape, "batch_shape"), check_count(dim, "dim"), dim)
         generator = torch.Generator().manual_seed(seed)
         first = draw(shape, generator, distribution)
-        return cls(
-            first, None if zero_sum else draw(shape, generator, distribution), shared=shared, dtype=dtype
-        )
+        return cls(first, None if zero_sum else draw(shape, generator, distribution), shared=shared, dtype=dtype)
 
     def utilities(self, a: Tensor) -> Tensor:
         return Bilinear.deviation_utilities(self, a, a)
@@ -139,9 +137,7 @@ class NormMinimization(PseudoGame):
     ) -> "NormMinimization":
         """A seeded batch with shifts from U(0, 5)."""
         event = (check_count(n_players, "n_players"), check_count(dim, "dim"))
-        shifts = 5 * draw(
-            (*_checks.shape(batch_shape, "batch_shape"), *event), torch.Generator().manual_seed(seed)
-        )
+        shifts = 5 * draw((*_checks.shape(batch_shape, "batch_shape"), *event), torch.Generator().manual_seed(seed))
         return cls(shifts, squared=squared, dtype=dtype)
 
     def utilities(self, a: Tensor) -> Tensor:

@@ -19,18 +19,20 @@ if TYPE_CHECKING:
 Projector = Callable[[Tensor, Tensor | None], Tensor]
 
 
-def projector(game: "PseudoGame") -> Projector:
-    """The projection for solvers: silent on an empty set, and with no graph."""
-    return region_projector(lambda dtype: game._constraint_set(dtype).region, game.dtype)
+def projector(game: "PseudoGame", active: Tensor | None = None) -> Projector:
+    """The projection for solvers: silent on an empty set, and with no graph. It may skip the inactive."""
+    return region_projector(lambda dtype: game._constraint_set(dtype).region, game.dtype, active)
 
 
-def region_projector(region_in: Callable[[torch.dtype], Region], dtype: torch.dtype) -> Projector:
+def region_projector(
+    region_in: Callable[[torch.dtype], Region], dtype: torch.dtype, active: Tensor | None = None
+) -> Projector:
     region = region_in(dtype)
     if closed_form.has_closed_form(region):
         return lambda x, near: closed_form.project(region, x)
     wide, eps = region if dtype == WIDE else region_in(WIDE), torch.finfo(dtype).eps
     return lambda x, near: projection.project(
-        wide, x.to(WIDE), eps, None if near is None else near.to(WIDE)
+        wide, x.to(WIDE), eps, None if near is None else near.to(WIDE), active
     ).x.to(x)
 
 

@@ -227,9 +227,7 @@ class Subset(View):
         return self.game._deviation_overhead() * self._share()
 
     def _probe_profiles(self, count: int) -> Tensor:
-        return torch.stack(
-            [self._take(probe, 1, always=True) for probe in self._whole._probe_profiles(count)]
-        )
+        return torch.stack([self._take(probe, 1, always=True) for probe in self._whole._probe_profiles(count)])
 
     def _compiled(self, dtype: torch.dtype) -> ConstraintSet:
         parts = [

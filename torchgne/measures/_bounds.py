@@ -29,9 +29,7 @@ class Bounds:
         self.profile, self.deviation = profile, Deviation(profile, kind, reg)
         deviation, length = self.deviation, duality.length(profile.x)
         self._grow = radius is None
-        self._radius = deviation.from_instances(
-            duality.RADIUS * length if radius is None else length * 0 + radius
-        )
+        self._radius = deviation.from_instances(duality.RADIUS * length if radius is None else length * 0 + radius)
         self._x = deviation.origin
         self._y = self._x.new_zeros(*self._x.shape[:-1], deviation.region.count)
         self._priced = self.best_multipliers = self._y
@@ -102,9 +100,7 @@ class Bounds:
         found = respond(deviation, self._radius, chosen, max_steps, grow=self._grow)
         # A bound for a smaller radius does not cover a larger one.
         widened = found.radius > self._radius
-        self._upper, self._first_order = (
-            b.masked_fill(widened, math.inf) for b in (self._upper, self._first_order)
-        )
+        self._upper, self._first_order = (b.masked_fill(widened, math.inf) for b in (self._upper, self._first_order))
         self._radius = found.radius
         self._upper = torch.where(chosen, self._upper.minimum(found.upper), self._upper)
         self._y = select(chosen, found.y, self._y)
@@ -130,9 +126,7 @@ class Bounds:
             return
         box, slack = self.box, deviation.from_instances(profile.tolerance.gap)
         probe = _concavity.UtilityProbe(deviation, box)
-        bent_rows = _concavity.rows_are_bent(
-            deviation.region, deviation.origin, self._priced, box, slack, profile.eps
-        )
+        bent_rows = _concavity.rows_are_bent(deviation.region, deviation.origin, self._priced, box, slack, profile.eps)
         refuted = deviation.any(bent_rows | (self._lower > self._upper + slack)) | probe.curves_up().any(-1)
         if deviation.joint:
             refuted = refuted | self._prices_outsiders()

@@ -51,9 +51,7 @@ def _rays(origin: Tensor, box: Box, size: int) -> list[Rays]:
     lower, upper = (side.expand_as(origin) for side in box)
 
     def stops(rays: int, count: int) -> Tensor:
-        even = (
-            torch.arange(count).to(origin) + 0.5 + 0.49 * fixed_uniform((rays, count), origin, seed=6)
-        ) / count
+        even = (torch.arange(count).to(origin) + 0.5 + 0.49 * fixed_uniform((rays, count), origin, seed=6)) / count
         even[:, -1] = 0.999
         return torch.cat([even[:, :1] / 64, even[:, :1] / 8, even], 1) if count > 3 else even
 
@@ -72,9 +70,7 @@ def _indefinite(matrix: Tensor, slack: Tensor, eps: float) -> Tensor:
     return torch.linalg.cholesky_ex(matrix).info > 0
 
 
-def _curves_up(
-    function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, slack: Tensor, eps: float
-) -> Tensor:
+def _curves_up(function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, slack: Tensor, eps: float) -> Tensor:
     """Lanczos's test for positive curvature at `x`; exact in up to `_KRYLOV_SIZE` variables."""
     product, size = autodiff.hessian_product(function, x), x.shape[-1]
     if size <= _KRYLOV_SIZE:
@@ -119,30 +115,22 @@ class UtilityProbe:
     def curves_up(self) -> Tensor:
         """Whether the Hessian at the profile has a positive eigenvalue."""
         profile, layout = self.profile, self.profile.layout
-        widths = layout.pad(
-            self.deviation.to_profile((self.box[1] - self.box[0]).expand_as(self.deviation.origin))
-        )
+        widths = layout.pad(self.deviation.to_profile((self.box[1] - self.box[0]).expand_as(self.deviation.origin)))
         if layout.width > NEWTON_WIDTH and not profile.game._affine:
             own = layout.pad(profile.x)
-            return _curves_up(
-                lambda x: profile.regrets(layout.unpad(x)), own, widths, self.slack, profile.eps
-            )
+            return _curves_up(lambda x: profile.regrets(layout.unpad(x)), own, widths, self.slack, profile.eps)
         hessians = profile.game._own_hessians(profile.a, profile.a)
         if hessians.diagonal:
             bend = hessians.entries * widths.square()
             return -bend.amin(-1) > self.slack + _NOISE * profile.eps * largest(bend.abs())
-        return _indefinite(
-            hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), self.slack, profile.eps
-        )
+        return _indefinite(hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), self.slack, profile.eps)
 
     def _regrets(self, rays: Rays, feasible_only: bool) -> Tensor:
         deviation = self.deviation
 
         def regrets(x: Tensor) -> Tensor:
             values = self.profile.regrets(deviation.to_profile(x))
-            return (
-                select(deviation.allows(x), values, values.new_tensor(math.nan)) if feasible_only else values
-            )
+            return select(deviation.allows(x), values, values.new_tensor(math.nan)) if feasible_only else values
 
         return rays.map(regrets, self.profile.game._deviation_overhead())
 
@@ -165,15 +153,13 @@ class UtilityProbe:
                 regrets = self._regrets(rays, True)
                 bent.append(self._bent(rays, regrets))
                 gains = deviation.from_players(regrets).nan_to_num(-math.inf, math.inf, -math.inf)
-                stops = rays.stops.gather(1, gains.argmax(1).flatten(1)).reshape(gains[:, 0].shape)
+                stops = rays.stops.gather(1, gains.argmax(1).reshape(len(gains), -1)).reshape(gains[:, 0].shape)
                 best = rays.origin.lerp(rays.ends, stops.unsqueeze(-1))
                 starts += [best, rays.ends[:4]] if rays is not outer else [best[:2]]
         return torch.stack(bent).any(0), torch.cat(starts)
 
 
-def search(
-    deviation: Deviation, starts: Tensor, radius: Tensor, active: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def search(deviation: Deviation, starts: Tensor, radius: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The best of local ascents from `starts`: its point, multipliers and attained gain."""
     active = active.expand(starts.shape[:-1])
     x, y = maximise(deviation, deviation.within(radius), starts, active, None, descend=True)

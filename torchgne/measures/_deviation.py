@@ -48,9 +48,7 @@ class Profile:
 
     @cached_property
     def feasible(self) -> Tensor:
-        inside = (self.x - self.region.clamp(self.x)).abs() <= 16 * self.eps * duality.length(
-            self.x
-        ).unsqueeze(-1)
+        inside = (self.x - self.region.clamp(self.x)).abs() <= 16 * self.eps * duality.length(self.x).unsqueeze(-1)
         return inside.all(-1) & (self.region.shortfall(self.values) <= self.tolerance.rows).all(-1)
 
     @cached_property
@@ -164,13 +162,9 @@ class Deviation:
 
     def allows(self, x: Tensor) -> Tensor:
         """Whether `x`, which lies in the box, is a feasible deviation."""
-        slopes = self.region.rows(self.origin).map(lambda entries: finite_or_zero(entries).abs())
-        rounding = (
-            64
-            * self.eps
-            * slopes.apply(largest(x.abs().maximum(self.origin.abs())).unsqueeze(-1).expand_as(x))
-        )
-        return (self.region.shortfall(self.region.values(x)) <= rounding).all(-1)
+        slopes = self.region.rows(x).map(lambda entries: finite_or_zero(entries).abs())
+        length = largest(x.abs().maximum(self.origin.abs())).unsqueeze(-1).expand_as(x)
+        return (self.region.shortfall(self.region.values(x)) <= self.eps**0.7 * slopes.apply(length)).all(-1)
 
     def first_order_bound(self, y: Tensor, radius: Tensor) -> Tensor:
         """The bound from the gradient at the profile itself. It takes no difference of utilities."""

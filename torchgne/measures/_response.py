@@ -76,9 +76,7 @@ def attained(deviation: Deviation, x: Tensor, gain: Tensor, y: Tensor | None = N
     return torch.where(deviation.allows(x) & ~sure.isnan(), sure, -math.inf)
 
 
-def respond(
-    deviation: Deviation, radius: Tensor, active: Tensor, max_steps: int | None, *, grow: bool
-) -> Response:
+def respond(deviation: Deviation, radius: Tensor, active: Tensor, max_steps: int | None, *, grow: bool) -> Response:
     """The best response within `radius`. With `grow`, the radius widens while the response runs into it."""
     worthwhile = deviation.from_instances(deviation.profile.tolerance.gap)
     largest_radius = duality.horizon(deviation.eps) * radius
@@ -93,23 +91,31 @@ def respond(
         wider = maximise(deviation, deviation.within(radius), deviation.origin, widen, max_steps)
         x, y = select(widen, wider[0], x), select(widen, wider[1], y)
 
+    found = _bounded(deviation, x, y, radius, cramped)
+    loose = active & ~cramped & (found.upper - found.lower > 100 * worthwhile + 1e-8 * gain.abs())
+    if max_steps is None and loose.any():
+        # Starting again renews the solver's units, which a distant start may have spoiled.
+        x, y = maximise(deviation, deviation.within(radius), x, loose, None)
+        again = _bounded(deviation, x, y, radius, cramped)
+        tighter = loose & (again.upper - again.lower < found.upper - found.lower)
+        found = Response(*(select(tighter, new, old) for new, old in zip(vars(again).values(), vars(found).values())))
+    return found
+
+
+def _bounded(deviation: Deviation, x: Tensor, y: Tensor, radius: Tensor, cramped: Tensor) -> Response:
     # The gain and slope are those of the point as the game's dtype holds it.
     x = x.to(deviation.profile.a.dtype).to(x.dtype)
+    gain = deviation.gain(x)
     remaining = duality.remaining_gain(deviation.region, x, deviation.slope(x), y, deviation.box(radius))
-    upper = torch.where(gain.isfinite(), nan_to_inf(gain + deviation.rounding(gain) + remaining), math.inf)
-    return Response(
-        x, y, attained(deviation, x, gain, y), torch.where(cramped, math.inf, upper), radius, cramped
-    )
+    upper = torch.where(gain.isfinite() & ~cramped, nan_to_inf(gain + deviation.rounding(gain) + remaining), math.inf)
+    return Response(x, y, attained(deviation, x, gain, y), upper, radius, cramped)
 
 
 def grows_without_bound(deviation: Deviation, response: Tensor) -> Tensor:
     """Whether the gain keeps rising, by no less each decade, along the feasible ray through `response`."""
     move = deviation.from_profile(response).to(deviation.origin) - deviation.origin
     longest = largest(move.abs()).unsqueeze(-1)
-    direction = (
-        torch.where(move.abs() > 0.1 * longest, move / longest, 0)
-        * duality.length(deviation.origin)[..., None]
-    )
+    direction = torch.where(move.abs() > 0.1 * longest, move / longest, 0) * duality.length(deviation.origin)[..., None]
     decades = left_axis(torch.tensor([[1e3], [1e6], [1e9], [1e12]]).to(move), move.ndim - 1)
     points = deviation.region.clamp(deviation.origin + decades * direction)
     gains = deviation.gain(points)

@@ -53,9 +53,7 @@ def tolerance(game: PseudoGame, region: Region, a: Tensor, field: Tensor) -> Tol
 
     def terms(lengths: Tensor) -> Tensor:
         """The size of the terms that make up each entry of the field, over such lengths."""
-        return (
-            field.abs() + (field_at(torch.addcmul(a, inward, lengths, value=_NUDGE)) - field).abs() / _NUDGE
-        )
+        return field.abs() + (field_at(torch.addcmul(a, inward, lengths, value=_NUDGE)) - field).abs() / _NUDGE
 
     field, lengths = finite_or_zero(field), _lengths(region, a)
     wanted = (relative * (terms(lengths) * lengths).sum(-1)).clamp_max(absolute)

@@ -60,9 +60,7 @@ class ADA(GameOptimizer):
 
     def _slope(self, a: Tensor, b: Tensor, reg: float) -> Tensor:
         game = self.game
-        return autodiff.gradient(
-            lambda x: game._deviation_values(x, b) - game._utility_values(x), a
-        ) - reg * (a - b)
+        return autodiff.gradient(lambda x: game._deviation_values(x, b) - game._utility_values(x), a) - reg * (a - b)
 
     def _plain_response(
         self, a: Tensor, b: Tensor, state: State, options: dict[str, Any], project: Projector
@@ -114,7 +112,9 @@ class ADA(GameOptimizer):
     def _spectral_step(self, a: Tensor, state: State, options: dict[str, Any], project: Projector) -> Tensor:
         first = "values" not in state
         if first:
-            a = state["response"] = project(a, None)
+            a = project(a, None)
+            undefined = ~self.game._cost_field(a).isfinite().all(-1)
+            a = state["response"] = select(undefined, self._inward(a), a) if undefined.any() else a
         moving = self._moving(a)
         # The game or the profile may have changed since the last step, so nothing is taken as known.
         here, rounding = self._respond(a, state["response"], moving, state, options, project)

@@ -72,9 +72,7 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.state:
-            raise ValueError(
-                "param_group cannot be added once the optimizer has state: the profile is complete"
-            )
+            raise ValueError("param_group cannot be added once the optimizer has state: the profile is complete")
         # torch's wrapper imports its compiler, which takes seconds and has no work here.
         inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
 
@@ -140,16 +138,14 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def _default_projector(self) -> Projector:
         if isinstance(self.game, View) or type(self.game).project is PseudoGame.project:
-            return projector(self.game)
+            return projector(self.game, self._active)
         return lambda x, near: _same_shape(self.game.project(x), x, "project")
 
     def _projector(self) -> Projector:
         """The projection for one step. Several profiles on a left axis are projected in one call."""
         given, hooks = self._projection, list(self._projection_hooks.values())
         project: Projector = (
-            self._default_projector()
-            if given is None
-            else lambda x, near: _same_shape(given(x), x, "projection")
+            self._default_projector() if given is None else lambda x, near: _same_shape(given(x), x, "projection")
         )
         if given is None and not hooks and type(self.game).project is PseudoGame.project:
             return project
@@ -158,9 +154,7 @@ class GameOptimizer(torch.optim.Optimizer):
         def hooked(x: Tensor, near: Tensor | None) -> Tensor:
             # User code sees one profile at a time.
             if x.ndim > ndim:
-                return torch.stack(
-                    [hooked(one, None if near is None else near[i]) for i, one in enumerate(x)]
-                )
+                return torch.stack([hooked(one, None if near is None else near[i]) for i, one in enumerate(x)])
             x = project(x, near)
             for hook in hooks:
                 replacement = hook(x)
@@ -208,6 +202,11 @@ class GameOptimizer(torch.optim.Optimizer):
     def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         """Returns the next profile. It replaces entries of `state`, and never changes one in place."""
         raise NotImplementedError
+
+    def _inward(self, profile: Tensor) -> Tensor:
+        """The profile, moved a little towards the centre: off a bound where, as with log x, the game is undefined."""
+        center = self.game._constraint_set(profile.dtype).region.center(profile.shape[:-1])
+        return profile.lerp(self._projector()(center, None), 0.01)
 
     def _moving(self, profile: Tensor) -> Tensor:
         """The instances that an inner loop must wait for."""
@@ -287,14 +286,10 @@ class GameOptimizer(torch.optim.Optimizer):
         if not isinstance(header, dict):
             raise ValueError("state_dict does not come from a torchgne optimizer")
         if header["format"] > _FORMAT:
-            raise ValueError(
-                f"state_dict has format {header['format']}, newer than {_FORMAT}: upgrade torchgne"
-            )
+            raise ValueError(f"state_dict has format {header['format']}, newer than {_FORMAT}: upgrade torchgne")
         for name, own in self._identity().items():
             if header[name] != own:
-                raise ValueError(
-                    f"state_dict does not fit: its {name} is {header[name]}, but here it is {own}"
-                )
+                raise ValueError(f"state_dict does not fit: its {name} is {header[name]}, but here it is {own}")
         batch = self.profile.shape[:-1]
         for name, value in state_dict["state"].get(0, {}).items():
             if value.shape[: len(batch)] != batch:

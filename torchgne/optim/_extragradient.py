@@ -41,9 +41,7 @@ class Extragradient(ExtragradientMethod):
         general = game.is_general
         needed = general or (isinstance(game, ModuleGame) and game._has_output_constraints())
         if primal_dual is False and needed:
-            raise ValueError(
-                "primal_dual=False cannot keep output_constraints, nor solve a general pseudo-game"
-            )
+            raise ValueError("primal_dual=False cannot keep output_constraints, nor solve a general pseudo-game")
         if primal_dual is None:
             replaced = projection is not None or type(game).project is not PseudoGame.project
             with torch.no_grad():
@@ -58,9 +56,7 @@ class Extragradient(ExtragradientMethod):
     def _regions(self, dtype: torch.dtype) -> tuple[Region, Region]:
         """The set kept by projection, and the rows kept by multipliers."""
         constraints = self.game._constraint_set(dtype)
-        return (
-            constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
-        )
+        return constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
 
     def _default_projector(self) -> Projector:
         if not self._options()["primal_dual"]:
@@ -86,9 +82,7 @@ class Extragradient(ExtragradientMethod):
         stiffness = change.maximum(0.1 * norm(field) / length[..., 0])
         # At the centre of a ball its row is flat, so the slope is also taken a length away.
         far = coupling.clamp(a + 100 * nudge)
-        slopes = [
-            finite_or_zero(coupling.rows(x).map(torch.square).apply(torch.ones_like(a))) for x in (a, far)
-        ]
+        slopes = [finite_or_zero(coupling.rows(x).map(torch.square).apply(torch.ones_like(a))) for x in (a, far)]
         weights = 0.5 * stiffness.unsqueeze(-1) / slopes[0].maximum(slopes[1]).sqrt()
         return torch.where(weights.isfinite() & (weights > 0), weights, 1)
 
@@ -102,9 +96,7 @@ class Extragradient(ExtragradientMethod):
         coupling, weights, layout = self._regions(game.dtype)[1], state["row_weights"], game._player_layout
         sizes = [layout.size, coupling.count]
         moves = (
-            [layout.members(block.players)[layout.owner] for block in coupling.blocks]
-            if options["general"]
-            else None
+            [layout.members(block.players)[layout.owner] for block in coupling.blocks] if options["general"] else None
         )
 
         def operator(z: Tensor) -> Tensor:
@@ -114,9 +106,7 @@ class Extragradient(ExtragradientMethod):
 
         def project_both(z: Tensor, near: Tensor | None) -> Tensor:
             a, y = z.split(sizes, -1)
-            return torch.cat(
-                [project(a, None if near is None else near[..., : layout.size]), coupling.signed(y)], -1
-            )
+            return torch.cat([project(a, None if near is None else near[..., : layout.size]), coupling.signed(y)], -1)
 
         return Dynamics(operator, project_both)
 
@@ -128,6 +118,4 @@ class Extragradient(ExtragradientMethod):
         if not self._options()["general"]:
             return y
         pairs = zip(coupling.blocks, coupling.split(y))
-        return torch.cat(
-            [part.unsqueeze(-2) * layout.members(b.players).unsqueeze(-1) for b, part in pairs], -1
-        )
+        return torch.cat([part.unsqueeze(-2) * layout.members(b.players).unsqueeze(-1) for b, part in pairs], -1)

@@ -65,9 +65,7 @@ class ExtragradientMethod(GameOptimizer):
 
     def _include(self, state: State, half: Tensor, weight: Tensor | float) -> None:
         state["weight"] = state["weight"] + weight
-        state["average"] = state["average"].lerp(
-            half, (weight / state["weight"]).nan_to_num(0.0).unsqueeze(-1)
-        )
+        state["average"] = state["average"].lerp(half, (weight / state["weight"]).nan_to_num(0.0).unsqueeze(-1))
 
     def _adaptive_step(self, dynamics: Dynamics, z: Tensor, state: State, lr: float) -> Tensor:
         moving = self._moving(z)
@@ -115,9 +113,9 @@ class ExtragradientMethod(GameOptimizer):
         undefined = moving & ~field.isfinite().all(-1)
         if not undefined.any():
             return z, field
-        center = self.game._constraint_set(z.dtype).region.center(z.shape[:-1])
-        inner = dynamics.project(torch.cat([center, self._extra(center, self._own_state)], -1), None)
-        z = select(undefined, z.lerp(inner, 0.01), z)
+        size = sum(self.game.dims)
+        profile = self._inward(z[..., :size])
+        z = select(undefined, torch.cat([profile, self._extra(profile, self._own_state)], -1), z)
         return z, dynamics.operator(z)
 
     def _restart(self, dynamics: Dynamics, z: Tensor, state: State, due: Tensor) -> Tensor:

@@ -24,9 +24,7 @@ def first_order_bytes(game: PseudoGame) -> int:
     """Vectors, the graph of one deviation, and the certificate's probes and dense rows."""
     layout = game._player_layout
     probes = 300 if layout.size <= 64 else 100 if layout.size <= 4096 else 24
-    entries = (
-        layout.size * (60 + 6 * game._deviation_overhead() + 6 * _rows(game)[1]) + probes * layout.players
-    )
+    entries = layout.size * (60 + 6 * game._deviation_overhead() + 6 * _rows(game)[1]) + probes * layout.players
     return 8 * entries
 
 
@@ -63,14 +61,10 @@ def require_newton_fits(game: PseudoGame, instances: int) -> None:
 
 def gradient_bytes(game: PseudoGame) -> int:
     """One factorisation, and the graph of two deviations."""
-    return 8 * (
-        3 * newton_order(game) ** 2 + game._player_layout.size * (20 + 12 * game._deviation_overhead())
-    )
+    return 8 * (3 * newton_order(game) ** 2 + game._player_layout.size * (20 + 12 * game._deviation_overhead()))
 
 
 def result_bytes(game: PseudoGame) -> int:
     """The profile, a best response, the multipliers and the verdict."""
     layout = game._player_layout
-    return 8 * (
-        2 * layout.size + (2 * layout.size + _rows(game)[0]) * (layout.players if game.is_general else 1) + 16
-    )
+    return 8 * (2 * layout.size + (2 * layout.size + _rows(game)[0]) * (layout.players if game.is_general else 1) + 16)

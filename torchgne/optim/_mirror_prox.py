@@ -40,9 +40,7 @@ class _PenaltyMethod(GameOptimizer):
         )  # fmt: skip
 
     def _default_projector(self) -> Projector:
-        return region_projector(
-            lambda dtype: self.game._constraint_set(dtype).private_split()[0], self.game.dtype
-        )
+        return region_projector(lambda dtype: self.game._constraint_set(dtype).private_split()[0], self.game.dtype)
 
     def _coupling(self) -> Region:
         return self.game._constraint_set(self.game.dtype).private_split()[1]
@@ -75,6 +73,8 @@ class _PenaltyMethod(GameOptimizer):
         return finite_or_zero(norm(vector))
 
     def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
+        if options["lr"] == 0:
+            return profile
         coupling, project, moving = self._coupling(), self._projector(), self._moving(profile)
         start = project(profile, None) if options["adaptive"] else profile
         result, pending = start, moving
@@ -93,9 +93,7 @@ class _PenaltyMethod(GameOptimizer):
                 seen.maximum(0.5 * lipschitz),
                 seen.nan_to_num(0.0, 0.0).clamp(4 * lipschitz, 100 * lipschitz),
             )
-            state["lr_scale"] = torch.where(
-                pending, (1 / (revised * options["lr"])).clamp_max(1e30), state["lr_scale"]
-            )
+            state["lr_scale"] = torch.where(pending, (1 / (revised * options["lr"])).clamp_max(1e30), state["lr_scale"])
             pending = pending & ~good
             if not pending.any():
                 break
@@ -108,15 +106,13 @@ class _PenaltyMethod(GameOptimizer):
     ) -> tuple[Tensor, Tensor]:  # fmt: skip
         """The inner method's answer, and the largest Lipschitz ratio of the field that it met."""
         field, penalty = self.game._cost_field, state["penalty"].unsqueeze(-1)
-        counts = torch.where(active, state["inner_steps"].ceil(), 0)
+        counts = torch.where(active, state["inner_steps"].ceil().nan_to_num(0.0), 0)
         w = mean = start
         seen, last = torch.zeros_like(lipschitz), None
         for k in range(1, int(counts.max()) + 1):
             share = 2 / (k + 1)
             middle = mean.lerp(w, share)
-            push = -coupling.force(
-                middle, coupling.signed(state["multipliers"] - penalty * coupling.values(middle))
-            )
+            push = -coupling.force(middle, coupling.signed(state["multipliers"] - penalty * coupling.values(middle)))
             if not coupling.linear:
                 # A curved row has no global constant, so the one met along the way is used.
                 if last is not None:
@@ -146,9 +142,7 @@ class _PenaltyMethod(GameOptimizer):
                 due = (shortfall > 0.7 * state["shortfall"]) & (needed < 0.1 * options["max_inner_steps"])
             else:
                 # A stiffer penalty slows the inner method, so it waits until the last one's answer is found.
-                due = (norm(a - start) * rows.sqrt() < 0.2 * shortfall) & (
-                    needed < 30 * options["max_inner_steps"]
-                )
+                due = (norm(a - start) * rows.sqrt() < 0.2 * shortfall) & (needed < 30 * options["max_inner_steps"])
             resolved = shortfall <= 100 * torch.finfo(a.dtype).eps * norm(a)
             growth = torch.where(due & ~resolved, 2.0 if self._keeps_multipliers else 4.0, 1.0).to(penalty)
             lengthening = (needed * growth.sqrt() / state["inner_steps"]).clamp_min(options["growth"])

@@ -76,11 +76,7 @@ class Newton(GameOptimizer):
         """The first step makes the state."""
 
     def _problem(self) -> Problem:
-        return (
-            self._solver.problem
-            if self._solver
-            else equilibrium_problem(self.game, self._options()["general"])
-        )
+        return self._solver.problem if self._solver else equilibrium_problem(self.game, self._options()["general"])
 
     def _advance(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         x, known = profile.to(WIDE), self._solver is not None
@@ -91,9 +87,7 @@ class Newton(GameOptimizer):
         spent = state.get("iterations", 0)
         if "phase" not in state:
             y = self._start_multipliers
-            solver.start(
-                x, problem.ownership.pairs(y) if problem.ownership and y is not None else y, warm=self._warm
-            )
+            solver.start(x, problem.ownership.pairs(y) if problem.ownership and y is not None else y, warm=self._warm)
         elif not known:
             outdated = self._outdated(solver, x)
             if outdated.any():

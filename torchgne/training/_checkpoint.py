@@ -10,18 +10,15 @@ from .._errors import CheckpointError
 from ..games import PseudoGame
 from ..optim._base import run_lengths
 
-# Entries of a game's values that a fingerprint keeps, spread evenly.
+# How many numbers a fingerprint keeps of a game's values.
 _SAMPLES = 4096
 
 
 def _sample(values: Tensor) -> Tensor:
-    """Sums of runs of entries, so that a change in any instance shows."""
+    """Sums over groups of entries, so that a change in any instance shows."""
     flat = values.to(WIDE).nan_to_num(0.0, 0.0, 0.0).abs().flatten()
-    return (
-        torch.nn.functional.pad(flat, (0, -len(flat) % _SAMPLES)).reshape(_SAMPLES, -1).sum(-1)[: len(flat)]
-        if len(flat)
-        else flat
-    )
+    count = min(_SAMPLES, len(flat))
+    return flat.new_zeros(count).index_add(0, torch.arange(len(flat), device=flat.device) % max(count, 1), flat)
 
 
 def _values(game: PseudoGame, probe: Tensor) -> dict[str, Tensor]:

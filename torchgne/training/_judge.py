@@ -21,9 +21,7 @@ _SHARPNESS = 1e3
 _FLOAT32_SHARPNESS = 4.0
 
 
-def judge(
-    game: PseudoGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, general: bool
-) -> Verdict:
+def judge(game: PseudoGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, general: bool) -> Verdict:
     """`y` holds the solver's own multipliers, if any. The verdict means something only where `active`."""
     if not game._certifiable:
         return _judge_locally(Profile(game, a), y, tol)
@@ -84,12 +82,10 @@ def _make_feasible(game: PseudoGame, a: Tensor, active: Tensor) -> tuple[Profile
     crossed = (region.lower > region.upper).any(-1).expand_as(active)
     outside = active & ~profile.feasible & a.isfinite().all(-1) & ~crossed
     if outside.any():
-        moved = projector(game)(finite_or_zero(profile.a), None)
+        moved = projector(game, outside)(finite_or_zero(profile.a), None)
         projected = Profile(game, select(outside, moved, profile.a))
         closer = projected.feasible | (projected.violation <= profile.violation)
-        profile = (
-            projected if closer[outside].all() else Profile(game, select(closer, projected.a, profile.a))
-        )
+        profile = projected if closer[outside].all() else Profile(game, select(closer, projected.a, profile.a))
         outside = outside & ~profile.feasible
     if crossed.any():
         profile.feasible = profile.feasible & ~crossed
@@ -110,8 +106,6 @@ def _judge_locally(profile: Profile, y: Tensor | None, tol: float | None) -> Ver
     bounds = Bounds(profile, "ve")
     bounds.estimate_locally()
     limit = profile.tolerance.gap if tol is None else torch.full_like(profile.violation, tol)
-    verdict = _verdict(
-        bounds, bounds.multipliers if y is None else y, limit, torch.zeros_like(profile.feasible)
-    )
+    verdict = _verdict(bounds, bounds.multipliers if y is None else y, limit, torch.zeros_like(profile.feasible))
     verdict.estimate = bounds.lower.nan_to_num(math.inf)
     return verdict

@@ -25,9 +25,7 @@ def _summarise_exploitability(metrics: dict[str, float], kind: str, values: Tens
     _summarise(metrics, f"exploitability/{kind}", values, f"exploitability/{kind}_worst")
     finite = values[values.isfinite()]
     if len(finite) > 1:
-        for percent, value in zip(
-            (25, 50, 75), finite.quantile(finite.new_tensor([0.25, 0.5, 0.75])).tolist()
-        ):
+        for percent, value in zip((25, 50, 75), finite.quantile(finite.new_tensor([0.25, 0.5, 0.75])).tolist()):
             metrics[f"exploitability_quartiles/{kind}_{percent}"] = value
 
 

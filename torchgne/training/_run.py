@@ -126,9 +126,7 @@ class Run:
         """The best verdict of each instance, with its status and steps."""
         assert self.best is not None
         best = self.best
-        status = torch.full_like(
-            self.steps, CODES[Status.INTERRUPTED if interrupted else Status.OUT_OF_STEPS]
-        )
+        status = torch.full_like(self.steps, CODES[Status.INTERRUPTED if interrupted else Status.OUT_OF_STEPS])
         failed = (self.stuck | self.broken) & best.feasible & best.finite & ~(best.converged | best.local)
         if self.game._certifiable and failed.any():
             deviation = Deviation(Profile(self.game, best.profile), "gne")

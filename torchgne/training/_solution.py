@@ -44,9 +44,7 @@ _ADVICE = {
         "NaN or inf appeared. Check the data, bound the variables to where the utilities are defined, "
         "or lower a given lr."
     ),
-    Status.UNBOUNDED: (
-        "some player's utility grows without bound. Add bounds, and check its sign: players maximise."
-    ),
+    Status.UNBOUNDED: ("some player's utility grows without bound. Add bounds, and check its sign: players maximise."),
     Status.LOCAL: (
         "no better response was found, but a utility or a constraint is not concave, so nothing is proved. "
         "Compare several starts=."
@@ -104,9 +102,7 @@ class Solution:
 
     def save(self, path: _storage.PathLike) -> None:
         """Writes a versioned file, atomically. Gradients are not kept."""
-        _storage.save(
-            path, "solution", {f.name: getattr(self, f.name).detach().clone() for f in fields(self)}
-        )
+        _storage.save(path, "solution", {f.name: getattr(self, f.name).detach().clone() for f in fields(self)})
 
     @classmethod
     def load(cls, path: _storage.PathLike, device: torch.device | str = "cpu") -> "Solution":
@@ -120,9 +116,7 @@ class Solution:
         for status, advice in _ADVICE.items():
             where = (self._codes == CODES[status]).nonzero()
             if len(where) and self._codes.ndim:
-                first = ", ".join(
-                    str(index[0] if len(index) == 1 else tuple(index)) for index in where[:3].tolist()
-                )
+                first = ", ".join(str(index[0] if len(index) == 1 else tuple(index)) for index in where[:3].tolist())
                 lines.append(f"{status} ({len(where):,}, at {first}{', ...' * (len(where) > 3)}): {advice}")
             elif len(where):
                 lines.append(f"{status}: {advice}")
@@ -139,9 +133,13 @@ class Solution:
             f"{worst}{kind} exploitability {shown}, {worst}violation {self.violation.max().item():.1e}",
         ]
         if not worst:
-            entries = [f"{value:.6g}" for value in self.profile[:10].tolist()]
-            lines.append(f"profile [{', '.join(entries)}{', ...' * (len(self.profile) > 10)}]")
+            lines.append(f"profile {brief(self.profile)}")
         return "\n  ".join(lines + self._failures())
+
+
+def brief(profile: Tensor) -> str:
+    entries = [f"{value:.6g}" for value in profile[:10].tolist()]
+    return f"[{', '.join(entries)}{', ...' * (len(profile) > 10)}]"
 
 
 def _distinct(profiles: Tensor, converged: Tensor, tol: float) -> Any:

@@ -50,11 +50,7 @@ def load(path: PathLike, kind: str, fields: set[str], device: torch.device | str
             content = torch.load(file, map_location=device, weights_only=True)
         except Exception as error:
             raise CheckpointError(f"{name} is truncated, damaged or not a torchgne {kind}") from error
-    if (
-        not isinstance(content, dict)
-        or content.get("torchgne") != kind
-        or not isinstance(content.get("format"), int)
-    ):
+    if not isinstance(content, dict) or content.get("torchgne") != kind or not isinstance(content.get("format"), int):
         raise CheckpointError(f"{name} is not a torchgne {kind}")
     if content["format"] > FORMAT:
         raise CheckpointError(

@@ -72,7 +72,7 @@ class Trainer:
         if not all(map(callable, self._callbacks)):
             raise TypeError("callbacks must be a list of callables")
         self._scheduler, self._progress = scheduler, progress
-        self._batches = None if data is None else _cycle(data)
+        self._data = None if data is None else _Minibatches(optimizer.game, data)
         self._log = RunLog(log_dir, writer)
         self.step = 0
         self.history: list[dict[str, float]] = []
@@ -108,11 +108,11 @@ class Trainer:
         return solution
 
     def _drive(self, budget: Tensor | int, tol: float | None, *, recorded: bool = True) -> Verdict:
-        """The loop. Unless `recorded`, it keeps no history, and skips the certificate of the start."""
+        """The loop. Unless `recorded`, it keeps no history."""
         self._stopped = False
         with self._log.opened(), autodiff.no_graph(), Interrupts() as interrupts, self._bar(budget) as bar:
-            if self._batches is not None and self.optimizer.game.batch is None:
-                self._feed()
+            if self._data is not None and self.optimizer.game.batch is None:
+                self._data.peek()
             run = Run(self.optimizer, budget, tol, self._patience, self._steps)
             try:
                 self._loop(run, (lambda: self._record(run, bar)) if recorded else None, bar, interrupts)
@@ -143,11 +143,13 @@ class Trainer:
         if self._best is not None:
             # The game or the tolerance may have changed, so the earlier best is judged anew.
             run.consider(self._best)
-        evaluated = record is not None
+        # An empty set or a finished start shows at once, unless the optimizer will tell by itself.
+        evaluated = record is not None or self.optimizer._settled() is None
         if evaluated:
             evaluate()
         while not (self._stopped or interrupts.requested) and (moving := run.moving()).any():
-            self._feed()
+            if self._data is not None:
+                self._data.advance()
             started = time.perf_counter()
             run.step(moving)
             self._seconds += time.perf_counter() - started
@@ -165,10 +167,6 @@ class Trainer:
         if not evaluated:
             evaluate()
 
-    def _feed(self) -> None:
-        if self._batches is not None:
-            self.optimizer.game.batch = next(self._batches)
-
     def _remember(self, run: Run) -> None:
         self._steps = run.steps
         if run.best is not None and run.game._certifiable:
@@ -177,22 +175,16 @@ class Trainer:
     def _record(self, run: Run, bar: Any) -> None:
         """Logs the latest certificate, once per step, and shows it to the callbacks."""
         assert run.latest is not None
-        metrics = _metrics.summary(run.latest, run.general) | _metrics.details(
-            run.game, run.latest, run.general
-        )
+        metrics = _metrics.summary(run.latest, run.general) | _metrics.details(run.game, run.latest, run.general)
         metrics["step_size"] = self.optimizer.step_sizes.mean().item()
         metrics["gradient_evaluations"] = self.optimizer.gradient_evaluations.double().mean().item()
         if self.step > self._logged_step:
             if self._logged_step < 0:
-                self._log.hyperparameters(
-                    self._hyperparameters(run), [tag for tag in metrics if "player" not in tag]
-                )
+                self._log.hyperparameters(self._hyperparameters(run), [tag for tag in metrics if "player" not in tag])
             self._log.scalars(metrics, self.step)
             self._logged_step = self.step
         if bar is not None:
-            bar.set_postfix(
-                gap=f"{run.latest.estimate.max():.1e}", converged=f"{metrics['converged_share']:.0%}"
-            )
+            bar.set_postfix(gap=f"{run.latest.estimate.max():.1e}", converged=f"{metrics['converged_share']:.0%}")
         if self.history and self.history[-1]["step"] == self.step:
             return
         self.history.append({"step": self.step, "seconds": self._seconds, **metrics})
@@ -271,11 +263,25 @@ class Trainer:
         self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
 
 
-def _cycle(data: Iterable[Any]) -> Iterator[Any]:
-    while True:
-        empty = True
-        for batch in data:
-            empty = False
-            yield batch
-        if empty:
-            raise ValueError("data ran out of minibatches: give a list or a DataLoader, which can start over")
+class _Minibatches:
+    """Sets a game's minibatch, starting the data over whenever it runs out."""
+
+    def __init__(self, game: Any, data: Iterable[Any]) -> None:
+        self._game, self._data, self._ahead = game, data, False
+        self._remaining: Iterator[Any] = iter(())
+
+    def peek(self) -> None:
+        """Sets the next step's minibatch early, for the certificate of the start."""
+        self.advance()
+        self._ahead = True
+
+    def advance(self) -> None:
+        if self._ahead:
+            self._ahead = False
+            return
+        for _ in range(2):
+            with contextlib.suppress(StopIteration):
+                self._game.batch = next(self._remaining)
+                return
+            self._remaining = iter(self._data)
+        raise ValueError("data ran out of minibatches: give a list or a DataLoader, which can start over")

@@ -59,14 +59,10 @@ class Verdict:
     def concatenate(parts: Sequence["Verdict"]) -> "Verdict":
         if len(parts) == 1:
             return parts[0]
-        return Verdict(
-            **{f.name: torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Verdict)}
-        )
+        return Verdict(**{f.name: torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Verdict)})
 
     def combine(self, other: "Verdict", function: Callable[[Tensor, Tensor], Tensor]) -> "Verdict":
-        return Verdict(
-            **{f.name: function(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
-        )
+        return Verdict(**{f.name: function(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)})
 
     def take(self, index: Tensor) -> "Verdict":
         return self.map(lambda field: field[index])

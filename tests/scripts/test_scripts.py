@@ -1,0 +1,68 @@
+import csv
+import importlib
+import subprocess
+import sys
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support.games import ROOT, close
+
+
+@pytest.fixture
+def script(monkeypatch):
+    for folder in ("scripts", "scripts/examples"):
+        monkeypatch.syspath_prepend(ROOT / folder)
+    return lambda name, *arguments: importlib.import_module(name).main(*arguments)
+
+
+def test_the_learned_tax_meets_the_limits(script):
+    tax, pollution = script("emission_tax")
+    assert (tax >= 0).all() and 99.9 < pollution.max() <= 100
+
+
+def test_the_true_costs_are_recovered(script):
+    close(*script("recover_costs"), 1e-3)
+
+
+def test_a_network_learns_equilibria(script):
+    before, after = script("predict_equilibria")
+    assert after < before / 10
+
+
+def test_sgd_cycles_where_ours_converges(script):
+    sgd, ours = script("adversarial")
+    assert sgd > 1 and ours < 0.05
+
+
+def test_finite_games(script):
+    free, limited = script("finite_games")
+    close(free, 1 / 3)
+    close(limited[0] + limited[3], 0.4)
+
+
+def test_own_loop(script, tmp_path):
+    assert script("own_loop", str(tmp_path)) < 0.05
+    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("exploitability/local_lower_bound")
+    assert curve[-1].value < curve[0].value / 10
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
+def test_lightning(script):
+    distance, estimate = script("with_lightning")
+    assert distance < 0.05 and 0 < estimate < 0.05
+
+
+def test_quick_reproduction(script, tmp_path):
+    folder = script("reproduce", ["--quick", "--out", str(tmp_path)])
+    assert len(list(folder.glob("*.png"))) == 8 and len(list(folder.glob("tensorboard/*/*/*tfevents*"))) == 32
+    rows = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+    assert len(rows) == 32 and all(float(row["ve_at_equal_steps"]) >= 0 for row in rows)
+    assert len((folder / "restarts.csv").read_text().splitlines()) == 17
+
+
+def test_quick_benchmark_checks_its_answers():
+    command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick"]
+    rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
+    errors = [float(row[3]) for row in rows if row[3].strip()]
+    assert len(errors) == 7 and max(errors) < 1e-8

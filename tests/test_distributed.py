@@ -1,0 +1,111 @@
+import os
+import runpy
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchgne as tg
+from tests.support.games import ROOT, Market, close, rand
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
+WORKER = """
+import os, sys, time, torch, torchgne as tg
+rank, scenario, folder = int(os.environ["RANK"]), sys.argv[1], sys.argv[2]
+if scenario == "shards":
+    tg.distributed.solve(tg.games.load("A.3"), starts=5, log_dir=folder + "/log").save(f"{folder}/starts-{rank}.pt")
+    tg.distributed.solve(tg.games.RiverBasin()).save(f"{folder}/lone-{rank}.pt")
+    try:
+        tg.distributed.solve(tg.games.RiverBasin(price=3 + rank))
+    except ValueError as error:
+        print(error)
+    torch.distributed.destroy_process_group()
+else:
+    torch.distributed.init_process_group("gloo")
+    if rank == 1:
+        os._exit(1) if scenario == "dies" else time.sleep(100)
+    try:
+        tg.distributed.solve(tg.games.RiverBasin(), starts=4, timeout=2)
+    except RuntimeError as error:
+        print(error, flush=True)
+        os._exit(3)
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def run_two_ranks(scenario, folder):
+    """Without torchrun, which would end the survivor itself."""
+    shared = os.environ | LOOPBACK | {"MASTER_PORT": free_port(), "WORLD_SIZE": "2"}
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, scenario, folder],
+            env=shared | {"RANK": rank},
+            stdout=subprocess.PIPE,
+            text=True,
+            cwd=ROOT,
+        )
+        for rank in "01"
+    ]
+    try:
+        output = ranks[0].communicate(timeout=90)[0]
+        if scenario == "shards":
+            ranks[1].communicate(timeout=30)
+        return ranks[0].returncode, output
+    finally:
+        for rank in ranks:
+            rank.kill()
+            rank.communicate()
+
+
+def test_torchrun_matches_one_process(tmp_path):
+    script = ROOT / "scripts/examples/sharded.py"
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    ]
+    subprocess.run(
+        [sys.executable, *launcher, script, tmp_path / "out.pt"],
+        env=os.environ | LOOPBACK,
+        check=True,
+        timeout=120,
+    )
+    sharded, alone = (
+        tg.Solution.load(tmp_path / "out.pt"),
+        tg.solve(runpy.run_path(str(script))["make_game"]()),
+    )
+    close(sharded.profile, alone.profile, 1e-11)
+    close(sharded.multipliers, alone.multipliers, 1e-10)
+    assert sharded.converged.all() and torch.equal(sharded.steps, alone.steps)
+
+
+def test_uneven_and_empty_shards_one_log_and_differing_games(tmp_path):
+    code, output = run_two_ranks("shards", tmp_path)
+    assert code == 0 and "game differs between ranks" in output
+    for rank in (0, 1):
+        close(
+            tg.Solution.load(tmp_path / f"starts-{rank}.pt").profile,
+            tg.solve(tg.games.load("A.3"), starts=5).profile,
+        )
+        close(tg.Solution.load(tmp_path / f"lone-{rank}.pt").profile, tg.solve(tg.games.RiverBasin()).profile)
+    assert list((tmp_path / "log").glob("*tfevents*")) and not (tmp_path / "log" / "run-2").exists()
+
+
+@pytest.mark.parametrize("scenario", ["dies", "freezes"])
+def test_a_lost_rank_gives_an_error(tmp_path, scenario):
+    code, output = run_two_ranks(scenario, tmp_path)
+    assert code == 3 and "lost the other ranks" in output
+
+
+def test_a_lone_process_solves_everything():
+    game = Market(rand(3, 3))
+    close(tg.distributed.solve(game).profile, game.equilibrium())
