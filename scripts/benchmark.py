@@ -94,13 +94,19 @@ def row(*cells: str) -> None:
 
 def compare(name: str, quick: bool) -> None:
     workload = WORKLOADS[name](quick)
-    ours, answer = timed(workload.ours, 1 if quick else 9)
-    cells, sides = [workload.title, show(ours), f"{workload.error(answer):.0e}"], ["ours"]
+    sides = ["ours", "peer"] if workload.peer_available() else ["ours"]
+    seconds, answers = {side: [] for side in sides}, {}
+    # The sides take turns, so that both meet the same state of the machine.
+    for turn in range(1 if quick else workload.turns):
+        for side in sides:
+            warm_up = side == "ours" or (turn == 0 and workload.peer_warms_up)
+            taken, answers[side] = timed(getattr(workload, side), 3 if side == "ours" and not quick else 1, warm_up)
+            seconds[side].append(taken)
+    ours = statistics.median(seconds["ours"])
+    cells = [workload.title, show(ours), f"{workload.error(answers['ours']):.0e}"]
     if workload.peer_available():
-        peer, answer = timed(workload.peer, 1 if quick else workload.peer_repeats, warm_up=workload.peer_warms_up)
-        peer *= workload.peer_factor
-        cells += [workload.peer_name, show(peer), f"{workload.error(answer):.0e}", ratio(peer / ours)]
-        sides.append("peer")
+        peer = statistics.median(seconds["peer"]) * workload.peer_factor
+        cells += [workload.peer_name, show(peer), f"{workload.error(answers['peer']):.0e}", ratio(peer / ours)]
     else:
         cells += [f"{workload.peer_name} is not installed", "", "", ""]
     fresh = [] if quick else [in_fresh_process(side, name) for side in sides]

@@ -22,7 +22,7 @@ class Workload:
     # A slow peer solves a sample, and its time is scaled by this factor.
     peer_factor = 1.0
     peer_warms_up = True
-    peer_repeats = 3
+    turns = 3
     bound = float("nan")
 
     def peer_available(self) -> bool:
@@ -103,7 +103,7 @@ class Quadratic(Workload):
     """M = R R'/D + I/2 + skew coupling, with R, A ~ N(0, 1), q ~ N(0, 4), b ~ U(0.1, 1), on the box [-1, 1]."""
 
     peer_name = "NashOpt `dr_daqp`"
-    peer_repeats = 9
+    turns = 7
 
     def __init__(self, count: int, players: int, rows: int) -> None:
         rng, size = np.random.default_rng(0), 5 * players
@@ -153,6 +153,7 @@ class ExtragradientSteps(Workload):
     peer_name = "cvxpy projections"
     peer_module = "cvxpy"
     steps = 50
+    turns = 7
 
     def __init__(self, count: int) -> None:
         rng = np.random.default_rng(0)

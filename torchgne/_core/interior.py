@@ -5,6 +5,7 @@ Entries that are no pair (an infinite bound, a fixed variable, an equality) keep
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -50,9 +51,17 @@ class InteriorPoint:
         self.free = (region.upper - region.lower > _NARROWEST * finite_or_zero(region.lower).abs()).to(like.dtype)
         self.any_fixed = not bool(self.free.all())
         self.inequality = (~problem.equality).to(like.dtype)
+        self._like = like.new_zeros(()).expand_as(like)
+
+    @cached_property
+    def paired(self) -> Tensor:
+        region = self.problem.region
         sides = [self.free * region.lower.isfinite(), self.free * region.upper.isfinite()]
-        self.paired = join([*sides, self.inequality], like)
-        self.pairs = self.paired.sum(-1).clamp_min(1)
+        return join([*sides, self.inequality], self._like)
+
+    @cached_property
+    def pairs(self) -> Tensor:
+        return self.paired.sum(-1).clamp_min(1)
 
     def _split(self, stacked: Tensor) -> tuple[Tensor, ...]:
         return stacked.split([self.size, self.size, self.problem.count], -1)

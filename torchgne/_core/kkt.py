@@ -100,15 +100,15 @@ class KKTSolver:
         reserve = self.reserve and isinstance(jacobian, DenseJacobian)
         scales = problem.scales(point, jacobian)
         energy = method.energy(point, scales)
-        first = method.start(point, scales, energy, zero + barrier)
+        unset = x.new_zeros(()).expand(*zero.shape, 2 * x.shape[-1] + problem.count)
         self._update(mask, x=point.x, y=idle, error=zero + math.inf, relative=zero + math.inf)
-        self._update(mask, origin=point.x, iterate=first.x, slack=first.slack, dual=first.dual, energy=energy)
+        self._update(mask, origin=point.x, iterate=point.x, slack=unset, dual=unset, energy=energy)
         self._update(mask, curvature=scales.curvature, first_curvature=scales.curvature)
         self._update(mask, compliance=scales.compliance, first_compliance=scales.compliance)
         self._update(mask, ceiling=zero, record=zero + math.inf, idle=counter, age=counter, careful=zero > 0)
         self._update(mask, waiting=zero > 0, refine_below=zero + _FIRST_REFINEMENT, iterations=counter)
         self._update(mask, phase=torch.where(point.finite(), INTERIOR, STUCK), reserve=zero + reserve > 0)
-        self._point = point if mask.all() else None
+        self._point, inner = point if mask.all() else None, point
         structured = prices.applies(problem, jacobian, scales)
         if warm:
             point = problem.at(problem.region.clamp(x))
@@ -118,6 +118,10 @@ class KKTSolver:
             self._follow_prices(point, idle if y is None else y, jacobian, structured & mask & self.running)
         elif y is not None:
             self._refine(point, y, mask & self.running)
+        # Made last, since a start that has just been solved has no use for them.
+        if self.running.any():
+            first = method.start(inner, scales, energy, zero + barrier)
+            self._update(mask, slack=first.slack, dual=first.dual)
 
     def _follow_prices(self, point: Point, y: Tensor, jacobian: Jacobian, mask: Tensor) -> None:
         """Solves one linearisation after another, while that pays. A quadratic game needs one."""

@@ -25,7 +25,7 @@ class Layout:
         with torch.inference_mode(False):
             self.owner = torch.as_tensor(owner, device=device)
             self.slot = torch.as_tensor(slot, device=device)
-            self._position = self.owner * self.width + self.slot
+            self._position = self.slot if self.uniform else self.owner * self.width + self.slot
 
     def pad(self, flat: Tensor) -> Tensor:
         if not self.uniform:
