@@ -14,12 +14,12 @@ from torch.overrides import TorchFunctionMode
 
 from .tensors import finite_or_zero, fixed_uniform, left_axis
 
-# Entries of the stacked copies handed to one call of a user function.
-CHUNK = 2**21
+# Entries of the stacked copies handed to one call of a user function. Much larger temporaries miss the caches.
+_CHUNK = 2**21
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:
-    size = max(1, CHUNK // max(1, entries_each))
+    size = max(1, _CHUNK // max(1, entries_each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 

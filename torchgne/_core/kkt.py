@@ -132,7 +132,7 @@ class KKTSolver:
             self.state["iterations"] = self.state["iterations"] + going
             point, y = problem.at(select(going, x, point.x)), select(going, moved_y, y)
             error, last = problem.error(point, y, scales), error
-            close = error <= _FIRST_REFINEMENT**2 * problem.size(point, scales)
+            close = error <= problem.eps**0.4 * problem.size(point, scales)
             going = going & ~close & (error < 0.5 * last)
             if not going.any():
                 break

@@ -143,9 +143,10 @@ def _choose_solver(game: View, solver: Any, budget: int, instances: int) -> tupl
     first_order, newton = _footprint.first_order_bytes(game), _footprint.newton_bytes(game)
     chosen: type[GameOptimizer]
     if solver is None:
-        chosen = (
-            optim.Newton if newton <= budget and _footprint.newton_order(game) <= _NEWTON_ORDER else optim.Extragradient
-        )
+        # With many small players and no structure, one gradient already costs as much as the Jacobian.
+        cheap_jacobian = 8 * game._deviation_overhead() >= sum(game.dims) * game._evaluation_overhead()
+        suits = _footprint.newton_order(game) <= _NEWTON_ORDER or (cheap_jacobian and len(game.dims) > 100)
+        chosen = optim.Newton if suits and newton <= budget else optim.Extragradient
     elif isinstance(solver, type) and issubclass(solver, GameOptimizer):
         chosen = solver
     elif isinstance(solver, str) and solver.lower() in SOLVERS:

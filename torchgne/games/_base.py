@@ -154,8 +154,12 @@ class PseudoGame(nn.Module):
 
     def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
         """`u_i(b_i, a_-i)` for every i, `(..., n)`. Override it where structure beats n evaluations."""
-        deviations = self._player_layout.deviations(self._as_profile(a), self._as_profile(b, "b"))
-        return self._utility_values(deviations).diagonal(dim1=0, dim2=-1)
+        a, b = torch.broadcast_tensors(self._as_profile(a), self._as_profile(b, "b"))
+        values = [
+            self._utility_values(self._player_layout.deviations(a, b, players))[..., players].diagonal(dim1=0, dim2=-1)
+            for players in autodiff.chunks(len(self.dims), a.numel())
+        ]
+        return values[0] if len(values) == 1 else torch.cat(values, -1)
 
     def cumulative_regret(self, a: Tensor, b: Tensor) -> Tensor:
         """The Nikaido-Isoda function `sum_i u_i(b_i, a_-i) - u_i(a)`, of shape `(...)`."""

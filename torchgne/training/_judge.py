@@ -21,24 +21,33 @@ _SHARPNESS = 1e3
 _FLOAT32_SHARPNESS = 4.0
 
 
-def judge(game: PseudoGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, general: bool) -> Verdict:
-    """`y` holds the solver's own multipliers, if any. The verdict means something only where `active`."""
+def judge(
+    game: PseudoGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, *, thorough: bool = True
+) -> Verdict:
+    """`y` holds the solver's own multipliers, if any. The verdict means something only where `active`.
+
+    Unless `thorough`, concavity is probed only near the tolerance. Further off, there is then an estimate
+    but no upper bound.
+    """
     if not game._certifiable:
         return _judge_locally(Profile(game, a), y, tol)
     profile, empty = _make_feasible(game, a, active)
     active = active & profile.feasible & profile.finite
     limit = profile.tolerance.gap if tol is None else torch.full_like(profile.violation, tol)
+    general = game.is_general
     bounds = Bounds(profile, "gne" if general else "ve")
     if y is not None:
         bounds.use_multipliers(y)
     # A loose tolerance is no reason to report a loose bound.
     bounds.use_best_response(active & ~(bounds.nominal <= limit.minimum(profile.tolerance.gap)))
-    bounds.probe_concavity(active, search=general)
+    probed = active if thorough else active & (bounds.nominal <= _SHARPNESS * limit)
+    bounds.probe_concavity(probed, search=general)
     if not general:
         y = bounds.best_multipliers
     elif y is None:
         y = joint_multipliers(profile.region, profile.layout, bounds.best_multipliers)
     verdict = _verdict(bounds, y, limit, empty)
+    verdict.upper = verdict.upper.masked_fill(~probed, math.inf)
 
     # With no proof of a VE, a KKT point may still be proved a GNE, or be beaten by one player alone.
     doubtful = active & ~bounds.concave & (bounds.first_order <= _SHARPNESS * limit)

@@ -28,9 +28,12 @@ class Run:
         tol: float | None,
         patience: int | None,
         steps: Tensor | None,
+        watched: bool,
     ) -> None:
         self.optimizer, self.game, self.tol, self.patience = optimizer, optimizer.game, tol, patience
         self.general = self.game.is_general
+        # Where nobody sees the certificates on the way, only the last must be complete.
+        self.thorough = watched or optimizer._settled() is not None
         self.last_profile = optimizer.profile
         like = self.last_profile[..., 0]
         self.steps = torch.zeros_like(like, dtype=torch.long) if steps is None else steps
@@ -65,7 +68,7 @@ class Run:
 
     def consider(self, profile: Tensor, y: Tensor | None = None) -> Verdict:
         """Judges a profile, and keeps it where it is the best so far."""
-        verdict = judge(self.game, profile, y, self.tol, ~self.ended, self.general)
+        verdict = judge(self.game, profile, y, self.tol, ~self.ended, thorough=self.thorough)
         if self.best is None or not (self.game._certifiable or (~verdict.finite).all()):
             # Estimates on different minibatches cannot be compared, so the latest weights count.
             self.best = verdict
@@ -126,6 +129,9 @@ class Run:
         """The best verdict of each instance, with its status and steps."""
         assert self.best is not None
         best = self.best
+        unfinished = best.feasible & best.finite & best.concave & best.upper.isinf()
+        if not self.thorough and unfinished.any():
+            best = self.best = judge(self.game, best.profile, best.y, self.tol, unfinished).where(unfinished, best)
         status = torch.full_like(self.steps, CODES[Status.INTERRUPTED if interrupted else Status.OUT_OF_STEPS])
         failed = (self.stuck | self.broken) & best.feasible & best.finite & ~(best.converged | best.local)
         if self.game._certifiable and failed.any():

@@ -113,7 +113,7 @@ class Trainer:
         with self._log.opened(), autodiff.no_graph(), Interrupts() as interrupts, self._bar(budget) as bar:
             if self._data is not None and self.optimizer.game.batch is None:
                 self._data.peek()
-            run = Run(self.optimizer, budget, tol, self._patience, self._steps)
+            run = Run(self.optimizer, budget, tol, self._patience, self._steps, recorded)
             try:
                 self._loop(run, (lambda: self._record(run, bar)) if recorded else None, bar, interrupts)
             except KeyboardInterrupt:
