@@ -44,7 +44,7 @@ def test_it_says_how_to_open_tensorboard(capsys, tmp_path):
 
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n")])
 def test_games_from_a_file(capsys, tmp_path, encoding, newline):
-    file = tmp_path / "my game.py"
+    file = tmp_path / "my game.PY"
     file.write_text(GAME_FILE, encoding=encoding, newline=newline)
     assert main(["solve", f"{file}:market", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["converged"] == [True, True]

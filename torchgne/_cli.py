@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.machinery
 import importlib.util
 import json
 import math
@@ -74,15 +75,16 @@ def _load_game(spec: str) -> PseudoGame:
     if not file:
         return games.load(spec)
     path = Path(file).expanduser().resolve()
-    found = importlib.util.spec_from_file_location("_torchgne_user_game", path)
-    if not path.is_file() or found is None or found.loader is None:
+    loader = importlib.machinery.SourceFileLoader("_torchgne_user_game", str(path))
+    found = importlib.util.spec_from_loader(loader.name, loader)
+    if not path.is_file() or found is None:
         raise ValueError(f"there is no Python file {file!r}")
     if b"\0" in path.read_bytes():
         raise ValueError(f"{file!r} is not text that Python can read: save it as UTF-8")
     module = sys.modules[found.name] = importlib.util.module_from_spec(found)
     # As for a script, the file may import its neighbours.
     sys.path.insert(0, str(path.parent))
-    found.loader.exec_module(module)
+    loader.exec_module(module)
     if not hasattr(module, factory):
         raise ValueError(f"{file} defines no {factory!r}")
     made = getattr(module, factory)

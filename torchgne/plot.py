@@ -193,10 +193,13 @@ def regrets(game: PseudoGame, a: Any, *, names: Sequence[str] | None = None, ax:
     shown = np.sort(np.argsort(-middle, kind="stable")[:_BARS_SHOWN])
     ax = _axes(ax)
     spread = np.stack([middle - low, high - middle])[:, shown] if len(gains) > 1 else None
-    ax.bar(range(len(shown)), middle[shown], yerr=spread, color=_COLORS[0], capsize=2)
+    bars = ax.bar(range(len(shown)), middle[shown], yerr=spread, color=_COLORS[0], capsize=2)
+    if len(shown) <= 12:
+        ax.bar_label(bars, fmt="%.2g", padding=2)
     labels = [_plain(player if names is None else names[player]) for player in shown]
     ax.set_xticks(range(len(shown)), labels, rotation=90 if len(shown) > 12 else 0)
     cut = f" (the {_BARS_SHOWN} with the most regret)" if len(shown) < len(game.dims) else ""
     ax.set(xlabel=f"player{cut}", ylabel="regret" if spread is None else "regret (median and quartiles)")
+    ax.margins(y=0.1)
     ax.set_ylim(bottom=0)
     return ax

@@ -157,3 +157,14 @@ def test_bad_arguments():
         tg.certify(Market(rand(3)), [1, 1, 1], "nash")
     with pytest.raises(ValueError, match="no VE is defined"):
         tg.exploitability(tg.games.load("A.8"), [1, 1, 1], "ve")
+
+
+@pytest.mark.parametrize("scale", [1, 0.03, 40])
+def test_linear_gains_over_a_ball_are_tight_everywhere(scale):
+    game = tg.games.Bilinear([[scale]], shared="ball")
+    side = torch.linspace(-1.3, 1.3, 60, dtype=torch.float64)
+    a = game.project(torch.cartesian_prod(side, side))
+    for kind, exact in (("gne", (a.abs() * (1 - a * a).sqrt()).sum(-1)), ("ve", a.norm(dim=-1))):
+        certificate = tg.certify(game, a, kind)
+        close(certificate.lower / scale, exact)
+        close(certificate.upper / scale, exact)

@@ -21,8 +21,8 @@ class Ascended:
 
 
 def first_step(x: Tensor, slope: Tensor) -> Tensor:
-    """A step size that moves `x` by a hundredth of its length."""
-    return (0.01 * norm(x).clamp_min(0.01) / norm(slope)).nan_to_num(1.0, 1.0).clamp_min(1e-30)
+    """A step size that moves `x` by a hundredth of its length, or of 1."""
+    return (0.01 * norm(x).clamp_min(1) / norm(slope)).nan_to_num(1.0, 1.0).clamp_min(1e-30)
 
 
 def spectral_step(move: Tensor, change: Tensor, step: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from .tensors import TINY, finite_or_zero, join, largest, nan_to_inf
 # A diagonal this much larger than the curvature holds a variable still.
 RIGID = 1e30
 _BACKTRACKS = 12
+_CENTRALITY = 0.3
 # A box that is relatively narrower than this has no inside in floating point.
 _NARROWEST = 1e-13
 
@@ -86,6 +87,18 @@ class InteriorPoint:
 
     def _gap(self, slack: Tensor, dual: Tensor) -> Tensor:
         return (slack * dual).mul_(self.paired).sum(-1) / self.pairs
+
+    def recentred(self, at: Iterate, mask: Tensor) -> Iterate:
+        """Raises the multipliers of curved rows that fell far below the mean complementarity.
+
+        Such a row shows its curvature only through its multiplier. Without it, steps run far past the row.
+        """
+        if self.problem.region.linear:
+            return at
+        low, high, y = self._split(at.dual)
+        least = _CENTRALITY * self._gap(at.slack, at.dual).unsqueeze(-1) / self._split(at.slack)[2]
+        y = torch.where(mask.unsqueeze(-1) & self.problem.curved, y.fmax(least), y)
+        return Iterate(at.x, at.slack, torch.cat([low, high, y], -1))
 
     def measure(self, point: Point, at: Iterate, scales: Scales, energy: Tensor) -> tuple[Tensor, Tensor]:
         """The residual and the mean complementarity, both relative. Their sum is the merit."""

@@ -170,8 +170,9 @@ class KKTSolver:
         at = Iterate(state["iterate"], state["slack"], state["dual"])
         energy, merit = state["energy"], state["ceiling"]
 
-        jacobian = problem.linearize(at.x, at.y)
         interior = running & (state["phase"] == INTERIOR)
+        at = self._method(at.x).recentred(at, interior)
+        jacobian = problem.linearize(at.x, at.y)
         self._follow_curvature(point, jacobian, interior)
         scales = self.scales
         if interior.any():

@@ -79,8 +79,8 @@ class Problem:
     softness: Tensor | None = None
 
     def __post_init__(self) -> None:
-        equality = self.region.equality
-        self.equality = equality[self.ownership.row] if self.ownership else equality
+        rows = self.ownership.row if self.ownership else slice(None)
+        self.equality, self.curved = self.region.equality[rows], self.region.curved[rows]
         self.count = len(self.equality)
 
     def values(self, x: Tensor) -> Tensor:

@@ -27,8 +27,16 @@ class Region:
     @cached_property
     def equality(self) -> Tensor:
         """A `(count,)` mask of the rows that must be zero."""
-        flags = [self.lower.new_full((b.count,), b.equality, dtype=torch.bool) for b in self.blocks]
-        return torch.cat(flags) if flags else self.lower.new_zeros(0, dtype=torch.bool)
+        return self._mark([block.equality for block in self.blocks])
+
+    @cached_property
+    def curved(self) -> Tensor:
+        """A `(count,)` mask of the rows that are not linear."""
+        return self._mark([not isinstance(block, LinearBlock) for block in self.blocks])
+
+    def _mark(self, flags: Sequence[bool]) -> Tensor:
+        masks = [self.lower.new_full((b.count,), flag, dtype=torch.bool) for b, flag in zip(self.blocks, flags)]
+        return torch.cat(masks) if masks else self.lower.new_zeros(0, dtype=torch.bool)
 
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([block.count for block in self.blocks], -1) if self.blocks else []
