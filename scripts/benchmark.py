@@ -71,10 +71,14 @@ def child(task: str, *arguments: str) -> dict:
         return {"peak": peak_megabytes()}
     if task == "compile":
         return compilation()
-    workload = (Charging if task == "cars" else Cournot)(int(arguments[0]))
-    seconds, answer = timed(workload.ours, 3)
-    peak = peak_megabytes()
-    return {"seconds": seconds, "peak": peak, "error": workload.error(answer), "bound": workload.bound}
+    small, large = ((Charging if task == "cars" else Cournot)(int(size)) for size in arguments)
+    # The two sizes take turns, so that both meet the same state of the machine.
+    turns = [(timed(small.ours, 3), timed(large.ours, 1, warm_up=False)) for _ in range(5)]
+    results = {"peak": peak_megabytes()}
+    for name, workload, runs in zip(("small", "large"), (small, large), zip(*turns)):
+        seconds = statistics.median(taken for taken, _ in runs)
+        results[name] = {"seconds": seconds, "error": workload.error(runs[-1][1]), "bound": workload.bound}
+    return results
 
 
 def compilation() -> dict:
@@ -115,17 +119,16 @@ def compare(name: str, quick: bool) -> None:
         bare, answer = timed(workload.bare_loop, 1 if quick else 9)
         row("the same", "", "", "a bare torch loop", show(bare), f"{workload.error(answer):.0e}", ratio(bare / ours))
     if isinstance(workload, Cournot) and workload.count == 1 and workload.peer_available():
-        row("the same", "", "", "of NashOpt's time, JAX tracing and compiling", show(workload.jax_seconds()))
+        row("the same", "", "", "of NashOpt's time, JAX tracing and compiling", f"{workload.jax_share():.0%}")
 
 
 def scaling(task: str, unit: str, sizes: tuple[int, int]) -> None:
-    small, large = (in_fresh_process(task, size) for size in sizes)
+    results = in_fresh_process(task, *sizes)
+    small, large = results["small"], results["large"]
     for size, run in zip(sizes, (small, large)):
-        print(
-            f"{size:,} {unit}: {show(run['seconds'])}, peak {run['peak']:.0f} MB, certified bound "
-            f"{run['bound']:.0e}, independent error {run['error']:.0e}"
-        )
-    print(f"ten times the {unit} cost {large['seconds'] / small['seconds']:.1f} times the time", flush=True)
+        print(f"{size:,} {unit}: {show(run['seconds'])}, certified bound {run['bound']:.0e}, error {run['error']:.0e}")
+    growth = large["seconds"] / small["seconds"]
+    print(f"ten times the {unit} cost {growth:.1f} times the time, with a peak of {results['peak']:.0f} MB", flush=True)
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ An error is the largest distance to a reference answer; for the linear-quadratic
 import contextlib
 import importlib.util
 import io
+import time
 
 import numpy as np
 import scipy.optimize
@@ -74,8 +75,10 @@ class Cournot(Workload):
     def peer(self) -> np.ndarray:
         return np.array([self._peer_solution(costs).x for costs in self.costs[: self.sample]])
 
-    def jax_seconds(self) -> float:
-        return float(np.median([self._peer_solution(self.costs[0]).stats.jax_jit_time for _ in range(3)]))
+    def jax_share(self) -> float:
+        started = time.perf_counter()
+        compiling = self._peer_solution(self.costs[0]).stats.jax_jit_time
+        return compiling / (time.perf_counter() - started)
 
     def error(self, answer: np.ndarray) -> float:
         """The capacity binds, so supply is 100, and bisection finds each output and the shared price."""

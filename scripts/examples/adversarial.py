@@ -36,7 +36,7 @@ def make_data() -> torch.utils.data.DataLoader:
 
 def distance(game: tg.ModuleGame) -> float:
     """From the equilibrium, where the generator has the mean and the critic is 0."""
-    return (game.profile() - torch.cat([MEAN, torch.zeros(2)])).norm().item()
+    return (game.profile - torch.cat([MEAN, torch.zeros(2)])).norm().item()
 
 
 def main() -> tuple[float, float]:

@@ -18,7 +18,7 @@ def main(log_dir: str = "runs/own-loop") -> float:
                 game.batch = batch
                 optimizer.step()
             scheduler.step()
-            estimate = tg.certify(game, game.profile()).lower
+            estimate = tg.certify(game, game.profile).lower
             writer.add_scalar("exploitability/local_lower_bound", estimate, epoch)
     print(f"distance from the equilibrium: {distance(game):.3f}")
     return distance(game)

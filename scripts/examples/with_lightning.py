@@ -19,7 +19,7 @@ class Adversaries(lightning.LightningModule):
 
     def validation_step(self, batch: list[torch.Tensor]) -> None:
         self.game.batch = batch
-        self.log("exploitability/local_lower_bound", tg.certify(self.game, self.game.profile()).lower)
+        self.log("exploitability/local_lower_bound", tg.certify(self.game, self.game.profile).lower)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return tg.optim.Extragradient(self.game.parameters(), self.game, lr=0.3)

@@ -48,8 +48,8 @@ def test_it_is_never_certified():
 
 def test_the_local_estimate_is_a_lower_bound():
     game = make_game()
-    true = 2.5 * (game.profile() - tensor([2, -1])).square().sum()
-    assert 0 < tg.certify(game, game.profile()).lower <= true
+    true = 2.5 * (game.profile - tensor([2, -1])).square().sum()
+    assert 0 < tg.certify(game, game.profile).lower <= true
 
 
 def test_a_minibatch_lasts_one_whole_step():

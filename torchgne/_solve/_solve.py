@@ -24,7 +24,7 @@ from ._request import Request, make_request
 from ._watchers import Interrupted, Watchers
 
 # Chunks whose work stays near this size run faster than larger ones, as they keep to the caches.
-_COMFORTABLE_BYTES = 2**28
+_COMFORTABLE_BYTES = 2**27
 
 
 def solve(

@@ -135,10 +135,12 @@ class PseudoGame(nn.Module):
     @property
     def is_general(self) -> bool:
         """Whether some constraint depends on a player it does not bind. Such a game has no VE."""
-        if self.device.type == "meta":
+        listed = [constraint for constraint in self._declared_constraints() if constraint.players is not None]
+        if self.device.type == "meta" or not listed:
             return False
         with autodiff.no_graph():
-            constraints = self._constraint_set(WIDE)
+            self._inspect_constraints(listed)
+            constraints = self._compile_constraints(listed, WIDE)
             return bool(constraints.restricted()) and constraints.is_general(self._probe_profiles(10).to(WIDE))
 
     def utilities(self, a: Tensor) -> Tensor:

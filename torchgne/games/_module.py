@@ -71,6 +71,7 @@ class ModuleGame(PseudoGame):
             self.constraint_modules.append(_OutputConstraints(self._outputs))
         self.batch = batch
 
+    @property
     def profile(self) -> Tensor:
         """A copy of the players' current weights, as a `(D,)` profile."""
         return torch.cat([p.detach().flatten() for p in self._weights()])
@@ -99,7 +100,7 @@ class ModuleGame(PseudoGame):
 
     def _probe_profiles(self, count: int) -> Tensor:
         spread = torch.arange(count).to(self._dtype_marker).unsqueeze(-1)
-        return self.profile() * (1 + 0.01 * spread) + 0.01 * spread
+        return self.profile * (1 + 0.01 * spread) + 0.01 * spread
 
     def _validate(self) -> None:
         """Nothing can be evaluated before the first minibatch."""

@@ -52,6 +52,12 @@ class View(PseudoGame):
         """The game behind the view was validated."""
 
     @cached_property
+    def _witnesses(self) -> tuple[Tensor, Tensor]:
+        """Two probes and the game's utilities there, against which every subset is checked."""
+        probes = self.game._probe_profiles(2)
+        return probes, self.game._utility_values(probes)
+
+    @cached_property
     def _affine_data(self) -> tuple[Any, Tensor, PlayerMatrices]:
         """An affine field's constant Jacobian, its value at 0, and the own Hessians."""
         zero = self._dtype_marker.new_zeros(*self.game.batch_shape, self._player_layout.size)
@@ -115,9 +121,9 @@ class Subset(View):
     def __init__(self, whole: View, batch: torch.Size, index: Tensor) -> None:
         self._batch, self._index = batch, index
         game = whole.game
-        self._probes = whole._probe_profiles(2) if game.batch_shape else None
+        self._probes = whole._witnesses[0] if game.batch_shape else None
         weights = None if whole.weights is None else self._take(whole.weights, 1)
-        sliced = self._sliced(game) if game.batch_shape else game
+        sliced = self._sliced(game, whole) if game.batch_shape else game
         super().__init__(sliced or game, weights)
         self.__dict__["_whole"] = whole
         self._whole: View
@@ -150,17 +156,16 @@ class Subset(View):
         filler = self._probes[0].to(point).expand(*extra, *self._batch, size).reshape(*extra, -1, size)
         return filler.index_copy(-2, self._index, point).reshape(*extra, *self._batch, size)
 
-    def _matches(self, candidate: Callable[[Tensor], Tensor], original: Callable[[Tensor], Tensor]) -> bool:
-        assert self._probes is not None
+    def _matches(self, sliced: PseudoGame, whole: View) -> bool:
         try:
             return all(
-                broadcasting.agree(self._take(original(probe), 1), candidate(self._take(probe, 1)))
-                for probe in self._probes
+                broadcasting.agree(self._take(utilities, 1), sliced._utility_values(self._take(probe, 1)))
+                for probe, utilities in zip(*whole._witnesses)
             )
         except broadcasting.SHAPE_ERRORS:
             return False
 
-    def _sliced(self, game: PseudoGame) -> PseudoGame | None:
+    def _sliced(self, game: PseudoGame, whole: View) -> PseudoGame | None:
         """A copy of the game with its batched tensors sliced, if that provably or surely is the same game."""
         count = math.prod(game.batch_shape)
         built_in = game._is_built_in()
@@ -169,7 +174,7 @@ class Subset(View):
         sliced = self._slice_module(game, game.batch_shape)
         assert isinstance(sliced, PseudoGame)
         sliced.batch_shape = self._index.shape
-        return sliced if self._matches(sliced._utility_values, game._utility_values) else None
+        return sliced if self._matches(sliced, whole) else None
 
     def _slice_module(self, module: nn.Module, batch: torch.Size) -> nn.Module:
         def cut(value: object) -> object:

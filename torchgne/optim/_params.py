@@ -38,7 +38,7 @@ def _covers(batch: tuple[int, ...], game: PseudoGame) -> bool:
 
 def read(params: Sequence[Tensor], game: PseudoGame) -> Tensor:
     """A copy of the profile."""
-    return game.profile() if isinstance(game, ModuleGame) else torch.cat([p.detach() for p in params], -1)
+    return game.profile if isinstance(game, ModuleGame) else torch.cat([p.detach() for p in params], -1)
 
 
 def write(params: Sequence[Tensor], game: PseudoGame, profile: Tensor) -> None:
