@@ -239,6 +239,7 @@ class Charging(Workload):
     peer_name = "Clarabel on the potential"
     peer_module = "cvxpy"
     peer_warms_up = False
+    turns = 5
 
     def __init__(self, cars: int) -> None:
         rng = np.random.default_rng(0)

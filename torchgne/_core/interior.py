@@ -28,7 +28,7 @@ class Iterate:
     slack: Tensor
     dual: Tensor
 
-    @property
+    @cached_property
     def y(self) -> Tensor:
         return self.dual[..., 2 * self.x.shape[-1] :]
 

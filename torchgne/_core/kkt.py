@@ -33,7 +33,7 @@ _FIRST_REFINEMENT = 1e-3
 # Steps without a tenth less merit, and steps in all, after which a phase ends.
 _PATIENCE = 10
 _PHASE_LIMIT = 100
-_LONGEST_WAIT = 6
+_LONGEST_WAIT = 12
 _LINEARISATIONS = 8
 
 
@@ -132,12 +132,17 @@ class KKTSolver:
             self.state["iterations"] = self.state["iterations"] + going
             point, y = problem.at(select(going, x, point.x)), select(going, moved_y, y)
             error, last = problem.error(point, y, scales), error
-            close = error <= problem.eps**0.4 * problem.size(point, scales)
+            size = problem.size(point, scales)
+            close = error <= problem.eps**0.4 * size
             going = going & ~close & (error < 0.5 * last)
             if not going.any():
                 break
             jacobian = problem.linearize(point.x, y)
-        self._refine(point, y, mask & close)
+        # A row over the whole profile carries the rounding of all its terms.
+        exact = mask & (error <= 2 * point.x.shape[-1] ** 0.5 * problem.eps * size)
+        self._update(exact, x=point.x, y=y, error=error, phase=SOLVED)
+        if (mask & close & ~exact).any():
+            self._refine(point, y, mask & close & ~exact)
 
     def _finite_start(self, x: Tensor) -> Point:
         """Backs off towards the centre, and on to the corner nearest 0, where the field is undefined."""

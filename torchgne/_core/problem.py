@@ -48,6 +48,7 @@ class Point:
     rows: StackedRows
     forces: StackedRows
     softness: Tensor | None = None
+    _last: tuple[Tensor, Tensor] | None = None
 
     def room(self, y: Tensor) -> Tensor:
         """The rows' values, as their multipliers `y` soften them."""
@@ -57,7 +58,10 @@ class Point:
         return q if self.softness is None else q + self.softness
 
     def stationarity(self, y: Tensor) -> Tensor:
-        return self.field - self.forces.transpose(y) if y.shape[-1] else self.field
+        """The field less the rows' force. A step asks for it several times, so the last answer is kept."""
+        if self._last is None or self._last[0] is not y:
+            self._last = y, self.field - self.forces.transpose(y) if y.shape[-1] else self.field
+        return self._last[1]
 
     def finite(self) -> Tensor:
         return (self.field.sum(-1) + self.values.sum(-1)).isfinite()
