@@ -14,6 +14,7 @@ import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -70,7 +71,10 @@ def child(task: str, *arguments: str) -> dict:
         getattr(WORKLOADS[arguments[0]](False), task)()
         return {"peak": peak_megabytes()}
     if task == "compile":
-        return compilation()
+        # With torch's own cache, every run but the first would skip most of the compilation.
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+            return compilation()
     small, large = ((Charging if task == "cars" else Cournot)(int(size)) for size in arguments)
     # The two sizes take turns, so that both meet the same state of the machine.
     turns = [(timed(small.ours, 3), timed(large.ours, 1, warm_up=False)) for _ in range(5)]
