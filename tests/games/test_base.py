@@ -17,7 +17,7 @@ BUILT_IN = {
     "quadratic": lambda: tg.games.load("A.3"),
     "cournot": lambda: tg.games.Cournot(10 * rand(2, 5), capacity=[75, 100]),
     "river": tg.games.RiverBasin,
-    "finite": lambda: tg.games.NormalForm(rand(4, 3, 2, 3, 4)),
+    "finite": lambda: tg.games.NormalForm(rand(4, 3, 2, 3, 4), n_players=3),
     "charging": lambda: tg.games.Charging.random(3),
 }
 

@@ -17,7 +17,7 @@ def test_two_player_games_agree_with_nashpy(shape):
 
 def test_exploitability_is_nash_conv():
     payoffs = rand(3, 2, 3, 4)
-    game = tg.games.NormalForm(payoffs)
+    game = tg.games.NormalForm(payoffs, n_players=3)
     a = game.init_profile().detach()
     x, y, z = game.split(a)
     pure = [
@@ -43,8 +43,10 @@ def test_solve_finds_equilibria_of_random_games(shape):
 
 
 def test_a_shape_with_two_readings_warns_unless_told():
-    with pytest.warns(UserWarning, match="read as a game of 3 players"):
+    with pytest.warns(UserWarning, match="read as games of 3 players"):
         assert tg.games.NormalForm(rand(3, 2, 2, 2)).dims == (2, 2, 2)
+    with pytest.warns(UserWarning, match="read as games of 2 players"):
+        assert tg.games.NormalForm(rand(3, 2, 5, 5)).dims == (5, 5)
     assert tg.games.NormalForm(rand(3, 2, 2, 2), n_players=2).batch_shape == (3,)
     with pytest.raises(ValueError, match="payoffs must have shape"):
         tg.games.NormalForm(tensor([[1, 2], [3, 4]]))

@@ -120,3 +120,9 @@ def test_the_layer_trains_warm_starts_and_keeps_no_graph():
     assert network(rand(2, 2)).shape == (2, 3)
     with pytest.raises(TypeError, match="tolerance"):
         tg.EquilibriumLayer(Market, tolerance=1)
+
+
+def test_gradients_pass_through_several_starts():
+    (cost,) = leaves([[0.1, 0.2, 0.3], [0.5, 0.4, 0.9]])
+    tg.solve(Market(cost), starts=3).profile[..., 0].sum().backward()
+    close(cost.grad, [[-2, 1, 1]] * 2)

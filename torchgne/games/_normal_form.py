@@ -73,10 +73,15 @@ def _count_players(shape: tuple[int, ...], given: int | None) -> int:
     if not readings or (given is not None and given not in readings):
         players = "n" if given is None else f"n = {given}"
         raise ValueError(f"payoffs must have shape (*batch, n, m_1, ..., m_n) for {players} players, got {shape}")
-    if given is None and len([n for n in readings if n > 1]) > 1:
+    if given is not None:
+        return given
+    # The likeliest reading has the most players among those in which all have equally many strategies.
+    plausible = [n for n in readings if n > 1] or readings
+    chosen = max(plausible, key=lambda n: (len(set(shape[-n:])) == 1, n))
+    if len(plausible) > 1:
         warnings.warn(
-            f"payoffs of shape {shape} is read as a game of {readings[-1]} players, though it could be a "
-            f"batch of games of {readings[-2]}. Pass n_players to choose.",
+            f"payoffs of shape {shape} is read as games of {chosen} players, but fits any of {plausible}. "
+            "Pass n_players to choose.",
             stacklevel=3,
         )
-    return given or readings[-1]
+    return chosen
