@@ -23,4 +23,5 @@ if __name__ == "__main__":
         if len(sys.argv) > 1:
             solution.save(sys.argv[1])
     if torch.distributed.is_initialized():
+        torch.distributed.barrier()
         torch.distributed.destroy_process_group()
