@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._core import autodiff
-from ._core.tensors import WIDE, check_positive
+from ._core.tensors import WIDE, check_positive, finite_or_zero
 from ._solve._request import Request, make_request
 from ._solve._solve import fulfil, solve_instances
 from ._solve._watchers import Watchers
@@ -85,7 +85,7 @@ def _require_same_request(request: Request, ranks: _Ranks) -> None:
     game = request.game
     probe = game._probe_profiles(1)[0]
     values = (game._utility_values(probe), game._constraint_set(game.dtype).values(probe))
-    sums = [float(part.to(WIDE).nan_to_num(0.0, 0.0, 0.0).abs().sum()) for part in values]
+    sums = [float(finite_or_zero(part.to(WIDE)).abs().sum()) for part in values]
     marks = ranks.gather(probe.new_tensor([math.prod(request.batch), sum(game.dims), *sums], dtype=WIDE))
     if not torch.equal(marks[:, :2], marks[:1, :2].expand(ranks.count, 2)) or not torch.allclose(
         marks, marks[0], rtol=torch.finfo(game.dtype).eps ** 0.6, atol=0

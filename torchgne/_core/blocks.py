@@ -107,3 +107,8 @@ class SmoothBlock:
 
 
 Block = LinearBlock | BallBlock | SmoothBlock
+
+
+def has_rows(block: Block, *kinds: type[Rows]) -> bool:
+    """Whether the block is linear, with rows of one of these kinds."""
+    return isinstance(block, LinearBlock) and isinstance(block.operator, kinds)

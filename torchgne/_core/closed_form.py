@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .blocks import BallBlock, Block, LinearBlock
+from .blocks import BallBlock, Block, LinearBlock, has_rows
 from .region import Region
 from .rows import AggregateRows, DenseRows, PlayerRows
 
@@ -18,7 +18,7 @@ def has_closed_form(region: Region) -> bool:
         return True
     seen: set[int] = set()
     for block in region.blocks:
-        local = isinstance(block, BallBlock) or isinstance(getattr(block, "operator", None), PlayerRows)
+        local = isinstance(block, BallBlock) or has_rows(block, PlayerRows)
         if not local or block.players is None or seen & set(block.players):
             return False
         seen |= set(block.players)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import autodiff, closed_form
 from .active_set import ActiveSet
-from .blocks import LinearBlock
+from .blocks import LinearBlock, has_rows
 from .dense import Scales
 from .problem import Jacobian, Point, Problem
 from .rows import PlayerRows
@@ -25,7 +25,7 @@ _BACKTRACKS = 6
 
 def applies(problem: Problem, jacobian: Jacobian, scales: Scales) -> Tensor | None:
     """The instances that have the structure, or `None` if none has."""
-    budgets = [b for b in problem.region.blocks if isinstance(getattr(b, "operator", None), PlayerRows)]
+    budgets = [b for b in problem.region.blocks if has_rows(b, PlayerRows)]
     structured = isinstance(jacobian, SeparableJacobian) and jacobian.coupling and jacobian.own.diagonal
     if not structured or not problem.region.linear or len(budgets) > 1:
         return None
@@ -60,7 +60,7 @@ class _Linearised:
         self.start = self.aggregate.apply(point.x)
         self.unit = self.aggregate.map(torch.square).apply(self.inverse).rsqrt().nan_to_num(posinf=0.0)
         blocks = problem.region.blocks
-        self.own = [isinstance(getattr(block, "operator", None), PlayerRows) for block in blocks]
+        self.own = [has_rows(block, PlayerRows) for block in blocks]
         self.shared = torch.ones_like(problem.equality)
         for own, rows in zip(self.own, problem.region.split(self.shared)):
             rows.fill_(not own)

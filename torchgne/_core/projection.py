@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .active_set import refine, seed_multipliers
+from .blocks import has_rows
 from .dense import DenseJacobian, Scales
 from .kkt import solve_kkt
 from .problem import Jacobian, Problem
@@ -28,7 +29,7 @@ class Projected:
 
 
 def prefers_dense(region: Region, size: int) -> bool:
-    dense_rows = sum(b.count for b in region.blocks if isinstance(getattr(b, "operator", None), DenseRows))
+    dense_rows = sum(b.count for b in region.blocks if has_rows(b, DenseRows))
     return size <= (_SMOOTH_DENSE_SIZE if region.smooth else max(DENSE_SIZE, dense_rows))
 
 

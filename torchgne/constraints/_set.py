@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import broadcasting
-from .._core.blocks import BallBlock, Block, LinearBlock, SmoothBlock
+from .._core.blocks import BallBlock, Block, LinearBlock, SmoothBlock, has_rows
 from .._core.closed_form import has_closed_form
 from .._core.layout import Layout
 from .._core.problem import Ownership
@@ -101,7 +101,7 @@ class ConstraintSet:
             for block in self.region.blocks
             if block.players is not None
             and len(block.players) < self.layout.players
-            and (isinstance(block, SmoothBlock) or isinstance(getattr(block, "operator", None), DenseRows))
+            and (isinstance(block, SmoothBlock) or has_rows(block, DenseRows))
         ]
 
     def is_general(self, probes: Tensor) -> bool:
@@ -130,7 +130,7 @@ class ConstraintSet:
         own: list[Block] = []
         for block in region.blocks:
             alone = isinstance(block, BallBlock) and len(block.players or self.layout.dims) == 1
-            private = alone or isinstance(getattr(block, "operator", None), PlayerRows)
+            private = alone or has_rows(block, PlayerRows)
             if private and has_closed_form(Region(region.lower, region.upper, [*own, block])):
                 own.append(block)
         return self._split(own)
@@ -145,5 +145,4 @@ class ConstraintSet:
         return Region(region.lower, region.upper, first), Region(region.lower, region.upper, rest)
 
     def dense_rows(self) -> int:
-        structured = (PlayerRows, AggregateRows)
-        return sum(b.count for b in self.region.blocks if not isinstance(getattr(b, "operator", None), structured))
+        return sum(b.count for b in self.region.blocks if not has_rows(b, PlayerRows, AggregateRows))

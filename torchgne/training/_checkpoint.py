@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tensors import WIDE
+from .._core.tensors import WIDE, finite_or_zero
 from .._errors import CheckpointError
 from ..games import PseudoGame
 from ..optim._base import run_lengths
@@ -16,7 +16,7 @@ _SAMPLES = 4096
 
 def _sample(values: Tensor) -> Tensor:
     """Sums over groups of entries, so that a change in any instance shows."""
-    flat = values.to(WIDE).nan_to_num(0.0, 0.0, 0.0).abs().flatten()
+    flat = finite_or_zero(values.to(WIDE)).abs().flatten()
     count = min(_SAMPLES, len(flat))
     return flat.new_zeros(count).index_add(0, torch.arange(len(flat), device=flat.device) % max(count, 1), flat)
 

@@ -90,7 +90,7 @@ class Run:
         assert self.best is not None
         was_running = ~self.ended
         self.broken = self.broken | (was_running & ~profile.isfinite().all(-1))
-        self.stuck = self.stuck | (was_running & self._is_stuck(profile, latest))
+        self.stuck = self.stuck | (was_running & self._is_stuck(profile))
         self.ended = self.ended | self.stuck | self.broken | self.best.empty | self._is_done()
         self.latest = latest.where(was_running, self.best)
         self.last_profile, self._judged_at = profile, self.steps
@@ -106,7 +106,7 @@ class Run:
         # profile itself is accurate.
         return (best.converged | best.local) & (best.sharp if settled is None else settled)
 
-    def _is_stuck(self, profile: Tensor, latest: Verdict) -> Tensor:
+    def _is_stuck(self, profile: Tensor) -> Tensor:
         assert self.best is not None
         settled, stepped = self._settled(), self.steps > self._judged_at
         if settled is not None:
