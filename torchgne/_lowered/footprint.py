@@ -63,7 +63,7 @@ class Needs:
     """What a game needs. Structure is sought in its first instance."""
 
     def __init__(self, game: LoweredGame) -> None:
-        self.game, size = game, game.layout.size
+        self.game, self._dense_rows, size = game, 0, game.layout.size
         with autodiff.no_graph():
             region = game.constraints(WIDE).region
             self.count, self._rows = region.count, {"dense rows": 0, "rows": _ROW_COPIES * region.count}
@@ -74,6 +74,7 @@ class Needs:
                 dense = entries >= block.count * size
                 copies = _DENSE_COPIES if dense else _SPARSE_COPIES if sparse else _BLOCK_COPIES
                 self._rows["dense rows" if dense else "rows"] += copies * entries
+                self._dense_rows += block.count * dense
 
     def first_order(self) -> Footprint:
         """Vectors, the graph of one deviation, and the certificate's probes and rows."""
@@ -91,8 +92,7 @@ class Needs:
         return game.layout.size + self.count * (min(game.layout.players, _PRICING_PLAYERS) if game.is_general else 1)
 
     def _factors(self) -> dict[str, int]:
-        size, structure = self.game.layout.size, self.game.jacobian_size
-        dense_rows = self._rows["dense rows"] // (_DENSE_COPIES * size)
+        size, structure, dense_rows = self.game.layout.size, self.game.jacobian_size, self._dense_rows
         if structure is None:
             order = self.dense_order() or 0
             # More rows than variables are eliminated first.

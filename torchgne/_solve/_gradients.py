@@ -11,7 +11,7 @@ from .._core.tensors import WIDE
 from .._driver.verdict import Verdict
 from .._errors import ConvergenceWarning
 from .._lowered.equilibrium import equilibrium_problem, prices, stationarity
-from .._lowered.footprint import Needs, describe
+from .._lowered.footprint import describe
 from ..measures._blind_spots import jumps
 from ..measures._profile import Profile
 from ..training import Solution
@@ -36,7 +36,7 @@ def is_wanted(request: Request) -> bool:
 
 
 def _require_room(request: Request) -> None:
-    needed = math.prod(request.batch) * Needs(request.game).gradient_bytes()
+    needed = math.prod(request.batch) * request.needs.gradient_bytes()
     if needed > request.memory_budget:
         raise MemoryError(
             f"the game's data requires gradients, which would need about {describe(needed)}, but "

@@ -1,5 +1,6 @@
 """The arguments of `solve`, checked, and the starts that they imply."""
 
+import functools
 import math
 import time
 from dataclasses import dataclass
@@ -59,6 +60,7 @@ class Request:
     restarts: int
     seed: int
     memory_budget: int
+    needs: Needs
     instance_bytes: int
     weights: Any
     price_scale: Tensor | None
@@ -114,13 +116,15 @@ def make_request(
 
     named = _named_solver(solver)
     _require_room_for_results(game, math.prod(batch), memory_budget)
-    game = lower_checked(source, lasting=True, admit=lambda game: _require(Needs(game).first_order(), memory_budget))
+    needs_of = functools.cache(Needs)
+    game = lower_checked(source, lasting=True, admit=lambda game: _require(needs_of(game).first_order(), memory_budget))
+    needs = needs_of(game)
     try:
         with deadline.until(end, may_abandon=True):
-            chosen, size = _choose_solver(game, named, memory_budget)
+            chosen, size = _choose_solver(needs, named, memory_budget)
     except deadline.Abandoned:
         # Time ran out in the search for a pattern. No step will be taken, so the solver that needs none stands in.
-        chosen, size = optim.Extragradient, Needs(game).first_order().bytes
+        chosen, size = optim.Extragradient, needs.first_order().bytes
     price_scale = None
     if weights is not None:
         scaled, price_scale = scaled_weights(game, weights)
@@ -129,7 +133,7 @@ def make_request(
         restarts = 0 if solver is not None else _NEWTON_RESTARTS if chosen is optim.Newton else _FIRST_ORDER_RESTARTS
     return Request(
         game, batch, start, _row_multipliers(game, previous), count, chosen, solver is not None, tol, max_steps,
-        restarts, seed, memory_budget, size, weights, price_scale, end,
+        restarts, seed, memory_budget, needs, size, weights, price_scale, end,
     )  # fmt: skip
 
 
@@ -176,11 +180,9 @@ def _named_solver(solver: Any) -> type[GameOptimizer] | None:
     raise ValueError(f"solver must be a class from torchgne.optim or one of {', '.join(SOLVERS)}, got {solver!r}")
 
 
-def _choose_solver(
-    game: LoweredGame, named: type[GameOptimizer] | None, budget: int
-) -> tuple[type[GameOptimizer], int]:
+def _choose_solver(needs: Needs, named: type[GameOptimizer] | None, budget: int) -> tuple[type[GameOptimizer], int]:
     """The solver, and the bytes it needs per instance."""
-    needs = Needs(game)
+    game = needs.game
     if named is not None and not issubclass(named, optim.Newton):
         return named, needs.first_order().bytes
     newton, order = needs.newton(), needs.dense_order()

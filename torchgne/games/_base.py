@@ -321,6 +321,9 @@ class PseudoGame(nn.Module):
         reach = left_axis(reach[:, None], len(self.batch_shape))
         return region.clamp(region.center(self.batch_shape).lerp(lower.lerp(upper, draws), reach)).detach()
 
+    def _deviates_at_once(self) -> bool:
+        return type(self).deviation_utilities is not PseudoGame.deviation_utilities
+
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""
         return type(self).__module__.startswith("torchgne.") and "utilities" not in vars(self)

@@ -50,8 +50,7 @@ class _GamePayoffs(Payoffs):
     """The game's own functions, and its closed forms where it has them."""
 
     def __init__(self, game: PseudoGame, guesses: Guesses) -> None:
-        at_once = type(game).deviation_utilities is not PseudoGame.deviation_utilities
-        super().__init__(game._player_layout, game._evaluation_overhead(), at_once, guesses)
+        super().__init__(game._player_layout, game._evaluation_overhead(), game._deviates_at_once(), guesses)
         self.game, self.affine, self.structured = game, game._affine, game._structured
 
     def values(self, a: Tensor) -> Tensor:
@@ -104,7 +103,7 @@ class _Source:
 
     def settle_groups(self) -> None:
         game = self.game
-        if self.certifiable and game.device.type != "meta" and not _GamePayoffs(game, self._guesses).deviates_at_once:
+        if self.certifiable and game.device.type != "meta" and not game._deviates_at_once():
             with autodiff.no_graph():
                 deviations.settle_groups(
                     lambda a: game._utility_values(a).unsqueeze(-1),

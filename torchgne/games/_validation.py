@@ -36,8 +36,7 @@ def validate(game: PseudoGame) -> None:
         if not game._is_built_in():
             probes = game._probe_profiles()
             game._check_utilities(probes)
-            own = type(game).deviation_utilities is not PseudoGame.deviation_utilities
-            function = (lambda a: game._deviation_values(a, a)) if own else game._utility_values
+            function = (lambda a: game._deviation_values(a, a)) if game._deviates_at_once() else game._utility_values
             game._widens = game.dtype == WIDE or widening.can_widen(function, probes[:2])
         game._widens = game._widens and all(constraint._widens for constraint in game._all_constraints())
         _check_calls(game, lambda: game._probe_profiles(4))

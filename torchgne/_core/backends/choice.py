@@ -29,23 +29,25 @@ def factor(system: System) -> Solve:
         widened = size * sum(part.count for part in system.rows.parts if not part.is_dense)
         if widened <= max(_WIDENED, size * size):
             return dense.factor(system)
-    if not blocks.applies(system) and size + count <= _SMALL_ORDER:
+    if blocks.applies(system):
+        return blocks.factor(system)
+    if size + count <= _SMALL_ORDER:
         return dense.factor(system)
     # Iterating gains nothing if the preconditioner would be the system itself.
     alone = system.jacobian.separable() is not None
-    solve = _direct(system, _ROW_FLOPS if alone and size + count > _DENSE_ORDER else None)
+    solve = _sparse(system, _ROW_FLOPS if alone and size + count > _DENSE_ORDER else None)
     if solve is None and size + count <= _DENSE_ORDER:
         return dense.factor(system)
     return solve or krylov.factor(system, precondition)
 
 
 def precondition(system: System) -> Solve:
-    return _direct(system, _ROW_FLOPS) or krylov.diagonal_factor(system)
-
-
-def _direct(system: System, most_flops: float | None) -> Solve | None:
     if blocks.applies(system):
         return blocks.factor(system)
+    return _sparse(system, _ROW_FLOPS) or krylov.diagonal_factor(system)
+
+
+def _sparse(system: System, most_flops: float | None) -> Solve | None:
     if not system.p.is_cpu:
         return None
     assembled = sparse_lu.Assembled(system)

@@ -118,6 +118,11 @@ def implied_bounds(weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor
     return torch.where(known & (weights > 0), limit, -math.inf), torch.where(known & (weights < 0), limit, math.inf)
 
 
+def narrowed(rising: Tensor, falling: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """`implied_bounds`, from the largest share of a row's slack that a unit of each variable adds or uses up."""
+    return lower.fmax(upper - 1 / rising), upper.fmin(lower + 1 / falling)
+
+
 def _slack(total: Tensor, size: Tensor, offset: Tensor) -> Tensor:
     """`total` and `size` are the sum of a row's terms at their best bounds, and of their absolute values."""
     return (total + offset + _ROUNDINGS * torch.finfo(total.dtype).eps * (size + offset.abs())).clamp_min(0)

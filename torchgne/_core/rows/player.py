@@ -9,7 +9,7 @@ from .. import autodiff, player_patterns
 from ..layout import Layout
 from ..sparse import Sparse
 from ..tensors import matvec
-from .base import Disjoint, Map, Rows
+from .base import Disjoint, Map, Rows, narrowed
 from .dense import DenseRows
 
 
@@ -18,18 +18,11 @@ class PlayerRows(Rows):
 
     event = 3
     layout: Layout
+    is_private = has_player_blocks = True
 
     def __init__(self, coefficients: Tensor, layout: Layout) -> None:
         self.coefficients, self.layout, self._each = coefficients, layout, coefficients.shape[-2]
         self.count = layout.players * self._each
-
-    @property
-    def is_private(self) -> bool:
-        return True
-
-    @property
-    def has_player_blocks(self) -> bool:
-        return True
 
     @property
     def stored(self) -> int:
@@ -65,7 +58,7 @@ class PlayerRows(Rows):
         )
         extremes = [(part.amax(-2), -part.amin(-2)) for part in rates]
         rising, falling = (self.layout.unpad(torch.cat(side, -2)).clamp_min(0).abs() for side in zip(*extremes))
-        return lower.fmax(upper - 1 / rising), upper.fmin(lower + 1 / falling)
+        return narrowed(rising, falling, lower, upper)
 
     def disjoint(self) -> Disjoint | None:
         return Disjoint(self._blocks()[..., 0, :], self.layout.pad, self.layout.unpad) if self._each == 1 else None

@@ -7,7 +7,7 @@ from torch import Tensor
 from .. import player_patterns
 from ..layout import Layout
 from ..sparse import Sparse, indices
-from .base import Map, Rows
+from .base import Map, Rows, narrowed
 from .dense import DenseRows
 
 # A player's part is stored whole if that takes at most this many entries, or this many times its own.
@@ -59,4 +59,4 @@ class SparseRows(Rows):
         slack = self.largest_values(offset, lower, upper)
         rates = (self.coefficients / slack[..., self.entries.positions[0]]).nan_to_num(0.0, math.inf, -math.inf)
         rising, falling = (self.entries.largest(part.clamp_min(0), 1) for part in (rates, -rates))
-        return lower.fmax(upper - 1 / rising), upper.fmin(lower + 1 / falling)
+        return narrowed(rising, falling, lower, upper)

@@ -15,17 +15,10 @@ class SumRows(Rows):
 
     event = 1
     layout: Layout
+    is_private = has_player_blocks = True
 
     def __init__(self, coefficients: Tensor, layout: Layout) -> None:
         self.coefficients, self.layout, self.count = coefficients, layout, layout.players
-
-    @property
-    def is_private(self) -> bool:
-        return True
-
-    @property
-    def has_player_blocks(self) -> bool:
-        return True
 
     def apply(self, x: Tensor) -> Tensor:
         return self.coefficients * self.layout.total(x)
