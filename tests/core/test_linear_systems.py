@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -5,7 +7,7 @@ import torch
 
 from tests.support.backends import BACKENDS
 from tests.support.games import close, rand
-from torchgne._core.backends import System, choice, krylov
+from torchgne._core.backends import System, choice, inverses, krylov
 from torchgne._core.backends.ordering import ordering
 from torchgne._core.jacobians import DenseJacobian, PlayerMatrices, SeparableJacobian, SparseJacobian
 from torchgne._core.layout import layout_of
@@ -62,6 +64,31 @@ def test_separable_systems(backend, own_rows, own_diagonal, coupling_diagonal):
     sums = torch.kron(aggregate.coefficients[None], torch.eye(3).double())
     matrix = torch.stack([torch.block_diag(*each) for each in own.full()]) + coupling.full().flatten(1, 2) @ sums
     assert_solves(BACKENDS[backend], SeparableJacobian(own, LAYOUT, coupling, aggregate), matrix, parts)
+
+
+@pytest.mark.parametrize(
+    ("width", "own_rows", "fault"),
+    [(1, 0, None), (1, 1, None), (2, 3, None), (1, 1, "negative"), (1, 1, "skew"), (1, 1, "corner")],
+)
+def test_banded_players_are_factored_whole_only_where_one_of_them_needs_it(width, own_rows, fault):
+    players, dim = 128, 6 * width
+    layout = layout_of((dim,) * players, torch.device("cpu"))
+    blocks = (rand(2, players, dim, dim) - 0.5).tril(width).triu(-width) + 3 * torch.eye(dim)
+    spoiled = blocks[1, 77]
+    if fault == "negative":
+        spoiled[2, 2] = -5
+    elif fault == "skew":
+        spoiled[0, 1], spoiled[1, 0] = 1e3, -1e3
+    elif fault == "corner":
+        spoiled[-1, 0] = 1
+    own, coupling = PlayerMatrices(blocks, False), PlayerMatrices(rand(2, players, dim), True)
+    aggregate = AggregateRows(rand(players) / players, layout)
+    sums = torch.kron(aggregate.coefficients[None], torch.eye(dim).double())
+    matrix = torch.stack([torch.block_diag(*each) for each in blocks]) + coupling.full().flatten(1, 2) @ sums
+    parts = [PlayerRows(rand(own_rows, dim), layout)] * (own_rows > 0) + [AggregateRows(-rand(players), layout)]
+    with mock.patch.object(inverses, "LU", side_effect=inverses.LU) as whole:
+        assert_solves(choice.factor, SeparableJacobian(own, layout, coupling, aggregate), matrix, parts)
+    assert whole.called == (fault is not None)
 
 
 @pytest.mark.parametrize("backend", ["sparse", "krylov", "diagonal"])

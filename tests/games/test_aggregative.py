@@ -109,3 +109,38 @@ def test_the_sample_of_players_that_starts_a_large_game_changes_no_answer(mislea
     with mock.patch.object(prices, "sample_players", return_value=None):
         close(found, tg.solve(game, strict=True).profile, 1e-10)
     assert spy.called
+
+
+def test_a_cost_that_links_neighbouring_hours_gives_the_closed_form_and_its_derivatives():
+    players, hours = 260, 6
+    wish = torch.rand(players, hours, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+    class Smooth(tg.AggregativeGame):
+        def __init__(self, weight):
+            super().__init__(players, hours, [C.Budget(1.0, exact=True)], dtype=torch.float64)
+            self.weight = weight
+
+        def player_utilities(self, x, aggregate):
+            return (x * (wish - aggregate - x / 2)).sum(-1) - self.weight / 2 * x.diff().square().sum(-1)
+
+    def solved(weight):
+        return tg.solve(Smooth(weight), strict=True).profile[:hours]
+
+    def closed_form(weight):
+        eye = torch.eye(hours, dtype=torch.float64)
+        own = (1 + 1 / players) * eye + weight * eye.diff() @ eye.diff().T
+
+        def response(matrix, gain):
+            free, priced = torch.linalg.solve(matrix, gain), torch.linalg.solve(matrix, eye.sum(0))
+            return free + priced * (1 - free.sum()) / priced.sum()
+
+        return response(own, wish[0] - response(own + eye, wish.mean(0)))
+
+    weight = torch.tensor(0.7, dtype=torch.float64)
+    for transform in (
+        lambda f: f(weight),
+        lambda f: torch.func.jacrev(f)(weight),
+        lambda f: torch.func.jvp(f, (weight,), (torch.ones_like(weight),))[1],
+        lambda f: torch.autograd.functional.hessian(lambda w: f(w).square().sum(), weight),
+    ):
+        close(transform(solved), transform(closed_form), 1e-8)

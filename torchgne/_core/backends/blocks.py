@@ -74,7 +74,7 @@ class _Local:
             batch = broadcast(*(matrix.shape[:-2] for matrix in matrices))
             matrices = [torch.cat([matrix.expand(*batch, -1, -1) for matrix in matrices], -2)]
         q, row_scale = (self._gather(dict(enumerate(system.rows.split(v))), 1) for v in (system.q, scales.row_scale))
-        self.players = eliminate(jacobian.own.plus_diagonal(shift), matrices[0] if matrices else None, q, row_scale)
+        self.players = eliminate(jacobian.own, shift, matrices[0] if matrices else None, q, row_scale)
 
     def _gather(self, pieces: _Pieces, filler: float) -> Tensor | float:
         if not pieces or not self.numbers:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..jacobians import PlayerMatrices
 from ..tensors import matvec
 from .dense import LU
+from .inverses import Inverse, invert
 from .system import DUAL_SHIFT, ELIMINATED_SHIFT
 
 
@@ -22,11 +23,16 @@ class PlayerSystems(ABC):
         """The `(..., d, d)` matrix from `v` to `sum_i weights_i dx_i`, when player i is pushed by `push_i v`."""
 
 
-def eliminate(own: PlayerMatrices, rows: Tensor | None, q: Tensor | float, row_scale: Tensor | float) -> PlayerSystems:
-    """`rows` is `(..., n, k, d)`, or `(k, d)` for all alike. The smaller of two Schur complements is factored."""
+def eliminate(
+    own: PlayerMatrices, shift: Tensor, rows: Tensor | None, q: Tensor | float, row_scale: Tensor | float
+) -> PlayerSystems:
+    """H is `own` plus the diagonal `shift`. The smaller of two Schur complements is factored.
+
+    `rows` is `(..., n, k, d)`, or `(k, d)` for all alike.
+    """
     if rows is not None and rows.shape[-2] > max(1, rows.shape[-1] // 2):
-        return _RowsFirst(own, rows, torch.as_tensor(q + ELIMINATED_SHIFT * row_scale))
-    return _VariablesFirst(own, rows, q + DUAL_SHIFT * row_scale)
+        return _RowsFirst(own.plus_diagonal(shift), rows, torch.as_tensor(q + ELIMINATED_SHIFT * row_scale))
+    return _VariablesFirst(invert(own, shift), rows, q + DUAL_SHIFT * row_scale)
 
 
 def _weighted_sum(weights: Tensor, matrices: PlayerMatrices, push: PlayerMatrices) -> Tensor:
@@ -44,13 +50,11 @@ def _weighted_sum(weights: Tensor, matrices: PlayerMatrices, push: PlayerMatrice
 class _VariablesFirst(PlayerSystems):
     """Factors `A H^-1 A' + q`."""
 
-    def __init__(self, own: PlayerMatrices, rows: Tensor | None, q: Tensor | float) -> None:
-        self.inverse = own.map(torch.reciprocal if own.diagonal else lambda entries: LU(entries).inverse())
-        self.rows = rows
+    def __init__(self, inverse: Inverse, rows: Tensor | None, q: Tensor | float) -> None:
+        self.inverse, self.rows = inverse, rows
         if rows is not None:
-            inverse = self.inverse.entries
             # Row r of `moves` is the dx that a unit of multiplier r brings.
-            self.moves = rows * inverse.unsqueeze(-2) if own.diagonal else rows @ inverse.mT
+            self.moves = inverse.apply_to_rows(rows)
             self.single = rows.shape[-2] == 1
             if self.single:
                 self.pivots = (rows * self.moves).sum(-1) + q
@@ -71,11 +75,11 @@ class _VariablesFirst(PlayerSystems):
     def _prices(self) -> Tensor:
         """`(..., n, k, d)`: minus the dy that a unit of each entry of rx brings."""
         assert self.rows is not None
-        strained = self.moves if self.inverse.diagonal else self.rows @ self.inverse.entries
+        strained = self.moves if self.inverse.whole.diagonal else self.inverse.apply_to_rows(self.rows, transposed=True)
         return strained / self.pivots.unsqueeze(-1) if self.single else self.factors.solve_matrix(strained)
 
     def response(self, weights: Tensor, push: PlayerMatrices) -> Tensor:
-        free = _weighted_sum(weights, self.inverse, push)
+        free = _weighted_sum(weights, self.inverse.whole, push)
         if self.rows is None:
             return free
         scaled = push.scaled(weights.unsqueeze(-1)).entries

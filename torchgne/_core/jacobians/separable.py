@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -36,6 +37,15 @@ class PlayerMatrices:
 
     def full(self) -> Tensor:
         return torch.diag_embed(self.entries) if self.diagonal else self.entries
+
+    @cached_property
+    def bandwidth(self) -> int:
+        """How far from the diagonal any player has an entry."""
+        if self.diagonal:
+            return 0
+        stacked = self.entries.reshape(-1, *self.entries.shape[-2:])
+        rows, columns = ((stacked.amax(0) != 0) | (stacked.amin(0) != 0)).nonzero(as_tuple=True)
+        return int((rows - columns).abs().max()) if len(rows) else 0
 
     def peak(self) -> Tensor:
         return self.entries.abs() if self.diagonal else self.entries.abs().amax(-1)
