@@ -23,7 +23,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = str(THREADS)
 
 import torch  # noqa: E402
-from large_models import LARGE_MODELS, Batteries, Cars, Network  # noqa: E402
+from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
 from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps  # noqa: E402
 
 import torchgne as tg  # noqa: E402
@@ -134,6 +134,8 @@ def compare(name: str, quick: bool) -> None:
         row("the same", "", "", "a bare torch loop", show(bare), f"{workload.error(answer):.0e}", ratio(bare / ours))
     if isinstance(workload, Cournot) and workload.count == 1 and workload.peer_available():
         row("the same", "", "", "of NashOpt's time, JAX tracing and compiling", f"{workload.jax_share():.0%}")
+    if isinstance(workload, Potential) and workload.peer_available():
+        row("the same", "", "", "of Clarabel's time, its set-up", f"{workload.setup_share:.0%}")
 
 
 def scaling(task: str) -> None:

@@ -6,6 +6,7 @@ polished answer at a tolerance of 1e-13; for the network, the largest move of an
 
 import functools
 import sys
+import time
 
 import numpy as np
 import qdldl
@@ -46,6 +47,8 @@ class Potential(Model):
     peer_module = "clarabel"
     peer_warms_up = False
     size: int
+    # The share of the peer's last run that came before its first step.
+    setup_share: float
 
     def program(self) -> tuple:
         raise NotImplementedError
@@ -70,7 +73,13 @@ class Potential(Model):
         settings.verbose = False
         if tolerance:
             settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        return clarabel.DefaultSolver(*self._arguments, settings).solve()
+        arguments, started = self._arguments, time.perf_counter()
+        solver = clarabel.DefaultSolver(*arguments, settings)
+        ready = time.perf_counter()
+        found = solver.solve()
+        if not tolerance:
+            self.setup_share = (ready - started) / (time.perf_counter() - started)
+        return found
 
     def peer(self) -> np.ndarray:
         return np.array(self._clarabel().x[: self.size])
@@ -279,6 +288,7 @@ LARGE_MODELS = {
     "batteries": lambda quick: Batteries(20 if quick else 1000),
     "dense-cars": lambda quick: Cars(20 if quick else 1000, "dense"),
     "smooth-cars": lambda quick: Cars(20 if quick else 10_000, "smooth"),
+    "fewer-smooth-cars": lambda quick: Cars(10 if quick else 1000, "smooth"),
     "charging": lambda quick: Cars(50 if quick else 10_000, "separable"),
     "network": lambda quick: Network(500 if quick else 100_000),
 }

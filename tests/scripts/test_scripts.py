@@ -65,4 +65,4 @@ def test_quick_benchmark_checks_its_answers():
     command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick"]
     rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
     errors = [float(row[3]) for row in rows if row[3].strip()]
-    assert len(errors) == 13 and max(errors) < 1e-8
+    assert len(errors) == 14 and max(errors) < 1e-8
