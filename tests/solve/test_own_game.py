@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchgne as tg
-from tests.support.games import Market, close, functional, rand, unconverged
+from tests.support.games import Market, close, functional, rand, tensor, unconverged
 from torchgne import constraints as C
 from torchgne._lowered.footprint import Needs
 from torchgne.games._lowering import lower
@@ -231,3 +231,24 @@ def test_a_restart_serves_an_inequality_that_captured_batched_data(count, column
     solution = tg.solve(game, starts)
     assert set(solution.status) == {"local"}
     close(solution.profile, 8)
+
+
+def surge(a):
+    """Written for one profile. Without the branch, the equilibrium is 1 for all, and nobody can gain by the branch."""
+    return a * (1.8 + 0.2 * (a.roll(1, -1) + (a.roll(2, -1) if a.max() > 2.9 else 0)) - a)
+
+
+@unconverged
+def test_single_profile_code_that_branches_far_out_gets_its_own_values():
+    game = functional([1] * 4, surge, C.Box(0, 3))
+    points = tensor([[1.0] * 4, [3.0] * 4])
+    close(game(points), torch.stack([surge(point) for point in points]), 0)
+    close(tg.certify(game, points[0]).lower, 0, 1e-12)
+    solution = tg.solve(game)
+    assert solution.status == "local"  # the branch is a jump
+    close(solution.profile, 1, 1e-9)
+
+
+def test_a_gain_found_where_profiles_mix_is_not_reported():
+    with pytest.raises(ValueError, match="at the profile in question"):
+        tg.certify(Crowded(lambda a: -a * (a.max() > 39), ()), [1, 1])

@@ -77,11 +77,16 @@ def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | 
 
 
 def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int | None) -> Tensor:
-    """Maps `function`, which handles only its last `native_ndim` axes, over the others."""
-    if native_ndim is None or a.ndim <= native_ndim:
+    """Maps `function`, which handles only its last `abs(native_ndim)` axes, over the others.
+
+    A negative number asks for a loop, which also serves code that branches on its values.
+    """
+    if native_ndim is None or a.ndim <= abs(native_ndim):
         return function(a)
-    extra = a.shape[: a.ndim - native_ndim]
-    return torch.vmap(function)(a.flatten(0, len(extra) - 1)).unflatten(0, extra)
+    extra = a.shape[: a.ndim - abs(native_ndim)]
+    flat = a.flatten(0, len(extra) - 1)
+    values = torch.vmap(function)(flat) if native_ndim > 0 else torch.stack([function(one) for one in flat])
+    return values.unflatten(0, extra)
 
 
 def _leaks(function: Callable[[Tensor], Tensor], probes: Tensor) -> bool:
@@ -102,7 +107,9 @@ def native_ndim(function: Callable[[Tensor], Tensor], probes: Tensor, name: str)
     fault = mixing_fault(function, probes[:2])
     if fault is None and not _leaks(function, probes):
         return None
-    for ndim in sorted({1, probes.ndim - 1}):
+    ndims = sorted({1, probes.ndim - 1})
+    # A loop is slow, so it only mends what would otherwise pass and give wrong values.
+    for ndim in ndims + ([-ndim for ndim in ndims] if fault is None else []):
         if mixing_fault(functools.partial(vectorised, function, native_ndim=ndim), probes[:2]) is None:
             return ndim
     if fault is None:

@@ -119,5 +119,5 @@ class _Source:
         copy.batch_shape = selection.index.shape
         return self.payoffs(copy)
 
-    def require_unmixed(self, a: Tensor, claimed: Tensor) -> None:
-        _validation.require_unmixed(self.game, a, claimed)
+    def require_unmixed(self, a: Tensor, claimed: Tensor, beside: Tensor | None = None) -> None:
+        _validation.require_unmixed(self.game, a, claimed, beside)

@@ -117,7 +117,7 @@ def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
     raise broadcasting.detached_error(f"utilities (of player {int(suspect.nonzero()[0, -1])})")
 
 
-def require_unmixed(game: PseudoGame, a: Tensor, claimed: Tensor) -> None:
+def require_unmixed(game: PseudoGame, a: Tensor, claimed: Tensor, beside: Tensor | None) -> None:
     """The checks of `validate` once more, at the profiles `a` of the `claimed` instances."""
     _check_calls(game, lambda: finite_or_zero(a).unsqueeze(0))
     functions = [("an Inequality's g", c._values) for c in game._all_constraints() if isinstance(c, Inequality)]
@@ -125,7 +125,7 @@ def require_unmixed(game: PseudoGame, a: Tensor, claimed: Tensor) -> None:
     if not functions:
         return
     probe = game._probe_profiles(1)[0].expand_as(a)
-    a = select(claimed, a, probe)
+    a, probe = select(claimed, a, probe), probe if beside is None else select(claimed, beside, probe)
     points = torch.stack([a, probe, a.lerp(probe, 0.2 + 0.6 * fixed_uniform(a.shape[-1:], a, seed=13))])
     for name, function in functions:
         if fault := broadcasting.mixing_fault(function, points):

@@ -53,8 +53,14 @@ def checked_bounds(source: PseudoGame, a: Any, kind: str, **options: Any) -> Bou
                 "kind='ve' needs a jointly convex game, but here a constraint depends on a player it does "
                 "not bind, so no VE is defined. Use kind='gne'."
             )
-        require_independent(game, profile, profile.isfinite().all(-1))
-        return tight_bounds(Profile(game, profile), kind, **options)
+        claimed = profile.isfinite().all(-1)
+        require_independent(game, profile, claimed)
+        bounds = tight_bounds(Profile(game, profile), kind, **options)
+        if not game.source.built_in and game.certifiable:
+            # A gain must not come from another deviation that was evaluated in the same call.
+            response = bounds.response.to(game.dtype)
+            game.source.require_unmixed(profile, claimed & response.isfinite().all(-1), response)
+        return bounds
 
 
 def rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
