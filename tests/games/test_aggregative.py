@@ -144,3 +144,60 @@ def test_a_cost_that_links_neighbouring_hours_gives_the_closed_form_and_its_deri
         lambda f: torch.autograd.functional.hessian(lambda w: f(w).square().sum(), weight),
     ):
         close(transform(solved), transform(closed_form), 1e-8)
+
+
+class Crowd(tg.AggregativeGame):
+    def __init__(self, players, dim, constraints, terms, dtype=F64, batch_shape=()):
+        super().__init__(players, dim, constraints, batch_shape=batch_shape, dtype=dtype)
+        self.terms = terms
+
+    def player_utilities(self, x, aggregate):
+        return self.terms(x, aggregate).sum(-1)
+
+
+def test_one_players_bonus_that_others_could_make_way_for_withdraws_the_joint_bound():
+    bonus = 30 * (torch.arange(20) == 7).unsqueeze(-1)
+    game = Crowd(
+        20, 1, [C.Box(0, 3), C.AggregateCap(0.5)], lambda x, S: x * (1.5 - S - x / 2) + bonus * (x - 2.5).relu() ** 2
+    )
+    a, b = torch.full((20,), 0.5, dtype=F64), torch.full((20,), 0.35, dtype=F64).index_fill(0, torch.tensor(7), 3)
+    assert game.constraints(b).min() >= 0
+    assert tg.certify(game, a, "ve").upper >= game.cumulative_regret(a, b) > 1
+
+
+def test_a_logarithm_that_a_cap_holds_is_no_runaway():
+    weights = 1 + rand(50, 1)
+    game = Crowd(50, 1, [C.Box(0), C.AggregateCap(0.5)], lambda x, S: weights * x.log() - x * S**2)
+    x = tg.solve(game, strict=True).profile
+    price = weights[:, 0] / x - 0.25 - x / 50
+    close(x.mean(), 0.5, 1e-12)
+    close(price, price.mean(), 1e-10)
+
+
+@pytest.mark.parametrize("players", [4100, 5000, 6000])
+def test_the_rounding_of_an_aggregate_counts_for_each_of_many_players(players):
+    value = 1 + rand(players, 2)
+    game = Crowd(players, 2, [C.Box(1e-9)], lambda x, S: value * x / S - x - 0.1 * x * x)
+    x = tg.solve(game, solver="newton", strict=True).profile.reshape(players, 2)
+    slope = value / x.mean(0) - value * x / x.mean(0) ** 2 / players - 1 - 0.2 * x
+    close(x, (x + slope).clamp_min(1e-9), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit", "curvature"), [(torch.float32, 1e-6, 1), (torch.float32, 1e3, 1), (F64, 1, 1e-5)]
+)
+def test_the_slack_that_rounding_leaves_in_a_cap_does_not_stall_small_players(dtype, unit, curvature):
+    players, caps = 3000, 0.2 + 0.4 * rand(6, 2)
+    wish, bend = 1 + 2 * rand(players, 2), curvature * (1 + rand(players, 2))
+    wish_in_unit, stored_bend = (unit * wish).to(dtype), bend.to(dtype)
+    limits = [C.Box(0, 2 * unit), C.AggregateCap((unit * caps).to(dtype))]
+    game = Crowd(players, 2, limits, lambda x, S: x * (wish_in_unit - S - stored_bend * x / 2), dtype, [6])
+    solution = tg.solve(game, restarts=0, strict=True)
+    x = solution.profile.double().reshape(6, players, 2) / unit
+    prices = game.split_multipliers(solution.multipliers)[1].double().unsqueeze(1) / unit / players
+    slope, accuracy = (
+        wish - x.mean(1, keepdim=True) - (bend + 1 / players) * x - prices,
+        1e-10 if dtype == F64 else 1e-5,
+    )
+    close(x, (x + slope).clamp(0, 2), accuracy)
+    close(x.mean(1), caps, accuracy)

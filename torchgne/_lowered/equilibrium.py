@@ -13,10 +13,12 @@ from .._core.tensors import WIDE, left_axis
 from .game import LoweredGame
 
 
-def equilibrium_problem(game: LoweredGame, general: bool, held: Tensor | None = None) -> Problem:
+def equilibrium_problem(
+    game: LoweredGame, general: bool, held: Tensor | None = None, give: Tensor | None = None
+) -> Problem:
     """Shared multipliers give a VE. In a `general` game each player has their own.
 
-    `held` `(*batch, D)` fixes the variables at which it is not NaN.
+    `held` `(*batch, D)` fixes the variables at which it is not NaN. `give` is added to the rows.
     """
     constraints = game.constraints(WIDE)
     with torch.no_grad():
@@ -26,6 +28,7 @@ def equilibrium_problem(game: LoweredGame, general: bool, held: Tensor | None = 
         return game.precisely(game.payoffs.field, x).to(WIDE)
 
     region = constraints.region if held is None else constraints.region.fixing(held)
+    region = region if give is None else region.shifted(give)
     return Problem(
         _without_walls(region, field, game.batch_shape),
         field,

@@ -13,6 +13,7 @@ from .._lowered.game import LoweredGame
 from ..measures import _blind_spots
 from ..measures._bounds import tight_bounds
 from ..measures._profile import Profile
+from ..measures._tolerance import row_give
 from ..training import Status
 
 # A result within this share of the start's size is the same equilibrium, found more exactly.
@@ -44,6 +45,12 @@ def held_at_jumps(game: LoweredGame, a: Tensor) -> Tensor | None:
     profile = Profile(game, a)
     jumps = _blind_spots.jumps(profile)
     return profile.x.masked_fill(~jumps, math.nan) if jumps.any() else None
+
+
+def rounding_of_rows(game: LoweredGame, a: Tensor) -> Tensor:
+    """By how much each row may be loosened near `a`."""
+    profile = Profile(game, a)
+    return row_give(profile.row_sizes, game.dtype, profile.eps) * ~profile.region.equality
 
 
 def keep_proved_start(game: LoweredGame, start: Tensor, y: Tensor | None, tol: float | None, found: Verdict) -> Verdict:

@@ -19,7 +19,7 @@ from ..optim._newton import Start
 from ..training import Status
 from ._monitor import Monitor
 from ._request import Request, default_start, random_starts
-from ._starts import better_responses, held_at_jumps, keep_proved_start
+from ._starts import better_responses, held_at_jumps, keep_proved_start, rounding_of_rows
 
 _NEWTON_STEPS = 200
 _FIRST_ORDER_STEPS = 20_000
@@ -81,14 +81,19 @@ class Strategy:
     def _train(
         self, solver: type[GameOptimizer], game: LoweredGame, start: Tensor, budget: Tensor | int,
         warm: bool = True, multipliers: Tensor | None = None, hold: bool = False, margin: float = MARGIN,
+        fill: bool = False,
     ) -> Verdict:  # fmt: skip
-        """With `hold`, variables that start at a jump stay there. Newton starts `margin` inside the bounds."""
+        """With `hold`, variables that start at a jump stay there. Newton starts `margin` inside the bounds.
+
+        With `fill`, it rounds so that active rows keep no slack.
+        """
         profile = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
         optimizer = solver._on(game, profile)
         if not isinstance(optimizer, Newton):
             return self.monitor.train(optimizer, budget, self.request.tol, _WATCHED_EVERY, _UNWATCHED_EVERY)
         patient = self.request.max_steps is None and not self.monitor.looking
-        optimizer._start = Start(warm, patient, margin, multipliers, held_at_jumps(game, start) if hold else None)
+        held, give = held_at_jumps(game, start) if hold else None, rounding_of_rows(game, start) if fill else None
+        optimizer._start = Start(warm, patient, margin, multipliers, held, give)
         # Newton knows when it is done, so one certificate at the end is enough.
         return self.monitor.train(optimizer, budget, self.request.tol, 1, sys.maxsize)
 
@@ -151,6 +156,7 @@ class Strategy:
         if self.monitor.stopped or not self._unsolved(Status.UNBOUNDED, Status.NON_FINITE).any():
             return
         if not request.fixed_solver:
+            self._fill_rows()
             self._move_on(self.verdict, min(_MOVES + len(request.game.dims), _MOST_MOVES), concave=True)
             if self._second_order:
                 # Starting again renews the scales, which a distant start may have spoiled.
@@ -169,6 +175,13 @@ class Strategy:
                     # Extragradient gets nearer by another road, and Newton finishes from there.
                     latest = self._retry(self._unsolved(), Extragradient, self.verdict.profile, _FALLBACK_STEPS)
                     self._retry(self._unsolved(), Newton, latest.profile, steps)
+
+    def _fill_rows(self) -> None:
+        """Rounding may leave slack in a shared row, which one small player among many could gain much from."""
+        verdict = self.verdict
+        if self._second_order and verdict.y.shape[-1]:
+            chosen = self._unsolved() & (verdict.estimate <= verdict.tol) & (verdict.y > 0).flatten(1).any(-1)
+            self._retry(chosen, Newton, verdict.profile, self._steps, fill=True)
 
     def _start_small(self) -> None:
         """Starts next to the anchor. In a tiny unit, a start of size 1 may lie far up the wall of an exponential."""

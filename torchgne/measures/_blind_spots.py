@@ -13,7 +13,7 @@ from .._core.tensors import WIDE, finite_or_zero, left_axis
 from .._lowered.equilibrium import equilibrium_problem
 from ._profile import Profile
 from ._rays import NOISE
-from ._scale import stacked, units
+from ._scale import is_held, stacked, units
 
 # Players with more variables than this are not searched for jumps, which takes an evaluation for each.
 _JUMP_WIDTH = 256
@@ -84,6 +84,7 @@ def fades_out(profile: Profile) -> Tensor:
     x, layout, anchor = profile.x, profile.layout, profile.region.anchor
     lower, upper = profile.region.enclosure
     faded = profile.scale.faded & torch.where(x > anchor, upper, lower).isinf() & (x != anchor)
+    faded = faded & ~is_held(profile.region, x) if faded.any() else faded
     if not faded.any():
         return faded.any(-1)
     way = torch.where(faded, x - anchor, 0)

@@ -197,7 +197,8 @@ class Bounds:
     def probe_concavity(self, active: Tensor | None = None, *, search: bool = True) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.
 
-        Without `search`, a probe anywhere in the box refutes. With it, only a feasible one does.
+        Without `search`, a probe anywhere in the box refutes. With it, only a feasible one does, unless
+        players deviate jointly under shared rows.
         """
         deviation, profile = self.deviation, self.profile
         active = profile.finite if active is None else active & profile.finite
@@ -213,6 +214,9 @@ class Bounds:
         if deviation.joint:
             refuted = refuted | self._prices_outsiders()
         suspect = active & (refuted if profile.game.payoffs.affine else refuted | probe.bent_in_box().any(-1))
+        if deviation.joint and not all(block.is_private(profile.layout) for block in profile.region.blocks):
+            # Others may make way for one player, so feasible probes that move them all cannot clear anyone.
+            refuted = suspect
         if search and suspect.any():
             with contextlib.suppress(deadline.Abandoned), deadline.abandoning():
                 bent = self._search(probe, suspect)

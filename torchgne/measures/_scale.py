@@ -25,6 +25,8 @@ LONGEST = 100.0
 _CANCELLATION = 10.0
 # Terms can cancel by chance along one nudge, but hardly along three.
 _NUDGES = 3
+# Over more variables than this, random signs average out in a sum, so one more nudge moves them all outwards.
+_FEW_VARIABLES = 64
 _STRIDE = 0.25
 # How many links of a chain of followers an explanation passes.
 _LINKS = 3
@@ -74,8 +76,7 @@ def measure(field_at: Field, region: Region, a: Tensor, field: Tensor, widths: T
     unit, stays = units(region), _stays(field_at, region, a, at_anchor)
     lengths = distance.maximum(_least_lengths(unit, stays, distance))
     tangent = tangent_part(region, torch.where(widths.isfinite(), widths, lengths))
-    draws = fixed_uniform((_NUDGES, a.shape[-1]), a, seed=5) - 0.5
-    directions = left_axis(draws + draws.sign() / 2, a.ndim - 1)
+    directions = _directions(a - anchor)
 
     def sizes(slopes: Tensor) -> tuple[Tensor, Tensor]:
         whole = slopes.abs().amax(0)
@@ -131,6 +132,16 @@ def measure(field_at: Field, region: Region, a: Tensor, field: Tensor, widths: T
     )
 
 
+def _directions(way: Tensor) -> Tensor:
+    """Those of the nudges, on a new first axis. `way` leads from the anchor to the profile."""
+    draws = fixed_uniform((_NUDGES, way.shape[-1]), way, seed=5) - 0.5
+    directions = left_axis(draws + draws.sign() / 2, way.ndim - 1)
+    if way.shape[-1] <= _FEW_VARIABLES:
+        return directions
+    outwards = directions[:1].abs().copysign(way)
+    return torch.cat([directions.expand(-1, *way.shape), outwards])
+
+
 def _stays(field_at: Field, region: Region, a: Tensor, at_anchor: Tensor) -> Tensor:
     """The variables that have no slope at the anchor, wherever the others are, and so no length of their own."""
     stays = at_anchor == 0
@@ -148,6 +159,12 @@ def _least_lengths(unit: Tensor, stays: Tensor, others: Tensor) -> Tensor:
     """A variable that `stays` borrows the longest of the `others`, up to its unit."""
     borrowed = torch.where(stays.all(-1), 1, largest(others)).unsqueeze(-1)
     return torch.where(stays, unit.minimum(borrowed), 0).maximum(SHORTEST * unit)
+
+
+def is_held(region: Region, a: Tensor) -> Tensor:
+    """Whether a bound or a row explains each variable's distance from the anchor."""
+    anchor = region.anchor.expand_as(a)
+    return _held(region, a, anchor, finite_or_zero(a - anchor).abs()) >= 1 / _CANCELLATION
 
 
 def _held(region: Region, a: Tensor, anchor: Tensor, distance: Tensor) -> Tensor:

@@ -114,6 +114,11 @@ def row_tolerance(sizes: RowSizes, dtype: torch.dtype, eps: float) -> Tensor:
     return finite_or_zero((levels.row * sizes.terms).clamp_max(levels.row_ceiling).maximum(rounding))
 
 
+def row_give(sizes: RowSizes, dtype: torch.dtype, eps: float) -> Tensor:
+    """Just more than the slack that solving and storing a profile can leave in a row, and well within tolerance."""
+    return ((torch.finfo(dtype).eps + _ATTAINABLE) * sizes.terms).minimum(row_tolerance(sizes, dtype, eps) / 2)
+
+
 def reach(region: Region, a: Tensor, field: Tensor, eps: float) -> tuple[Tensor, Tensor]:
     """How far rounding in each slope is carried; and the enclosure's widths, infinite where it counts as open."""
     lower, upper = duality.covered_box(region, a, duality.RADIUS * duality.lengths(a), eps)

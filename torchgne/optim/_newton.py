@@ -28,6 +28,7 @@ class Start:
         patient: nobody looks at the steps on the way.
         margin: the share of the box by which it is moved off the bounds.
         held: the values of the variables to hold still, and NaN for the others.
+        give: by how much each row is loosened, which is no more than rounding.
     """
 
     warm: bool = True
@@ -35,6 +36,7 @@ class Start:
     margin: float = MARGIN
     multipliers: Tensor | None = None
     held: Tensor | None = None
+    give: Tensor | None = None
 
 
 class Newton(GameOptimizer):
@@ -95,7 +97,7 @@ class Newton(GameOptimizer):
         if self._solver:
             return self._solver.problem
         game = self._fixed or replace(self._lowered, constant=self._constant)
-        return equilibrium_problem(game, self._options()["general"], self._start.held)
+        return equilibrium_problem(game, self._options()["general"], self._start.held, self._start.give)
 
     def next_profile(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         x, known = profile.to(WIDE), self._solver is not None
