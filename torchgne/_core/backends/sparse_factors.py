@@ -36,6 +36,8 @@ class Factors:
         self._pivoted, self._solver = False, None
         if np.isfinite(values).all():
             self._solver = self._symmetric(balance, variables) or self._unsymmetric(0.0)
+            if self._solver is None:
+                self._pivoted, self._solver = True, self._unsymmetric(_PIVOT_THRESHOLD)
 
     def _symmetric(self, balance: np.ndarray, variables: int) -> _Solver | None:
         from scipy.sparse import csc_matrix
