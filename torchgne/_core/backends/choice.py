@@ -38,6 +38,9 @@ def factor(system: System) -> Solve:
     solve = _sparse(system, _ROW_FLOPS if alone and size + count > _DENSE_ORDER else None)
     if solve is None and size + count <= _DENSE_ORDER:
         return dense.factor(system)
+    if solve is None and system.exact and (reduced := _sparse(system, _ROW_FLOPS, without_held=True)):
+        # One round of refinement passes on the moves of the held variables.
+        return system.refined(reduced, 1)
     return solve or krylov.factor(system, precondition)
 
 
@@ -47,9 +50,11 @@ def precondition(system: System) -> Solve:
     return _sparse(system, _ROW_FLOPS) or krylov.diagonal_factor(system)
 
 
-def _sparse(system: System, most_flops: float | None) -> Solve | None:
+def _sparse(system: System, most_flops: float | None, *, without_held: bool = False) -> Solve | None:
     if not system.p.is_cpu:
         return None
     assembled = sparse_lu.Assembled(system)
+    if without_held and not assembled.drop_held():
+        return None
     order = assembled.ordering(most_flops or max(_FLOPS, _FLOPS_PER_ENTRY * len(assembled.matrix.pattern)))
     return None if order is None else assembled.factor(order)

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sparse import Placed, Sparse, assemble
+from ..sparse import Pattern, Placed, Sparse, assemble
 from ..tensors import TINY
 from . import opaque
 from .ordering import Ordering, ordering
 from .sparse_factors import Factors
-from .system import DUAL_SHIFT, PRIMAL_SHIFT, Solve, System
+from .system import DUAL_SHIFT, PRIMAL_SHIFT, RIGID, Solve, System
 
 # The most entries of one triangular factor: about 1 GB for both.
 _MOST_ENTRIES = 4e7
@@ -38,6 +38,17 @@ class Assembled:
             parts += [Placed(row, first, 0), Placed(price.map(torch.neg), 0, first, True)]
             first += row.pattern.shape[0]
         self.matrix, self.left, self.right = assemble(parts, (first, first)), left, right
+
+    def drop_held(self) -> bool:
+        """Cuts the held variables loose, if they are the most, and so make most of the fill. Tells whether it did."""
+        system, (pattern, values) = self.system, (self.matrix.pattern, self.matrix.values)
+        held = (system.p >= RIGID * system.scales.curvature).reshape(-1, system.p.shape[-1]).all(0).numpy()
+        if held.mean() <= 0.5:
+            return False
+        held = np.pad(held, (0, pattern.shape[0] - len(held)))
+        kept = np.flatnonzero((pattern.rows == pattern.columns) | ~(held[pattern.rows] | held[pattern.columns]))
+        self.matrix = Sparse(Pattern(pattern.rows[kept], pattern.columns[kept], pattern.shape), values[..., kept])
+        return True
 
     def ordering(self, most_flops: float) -> Ordering | None:
         return ordering(self.matrix.pattern, most_flops, _MOST_ENTRIES)
