@@ -88,8 +88,9 @@ class Problem:
         self.equality, self.curved = self.region.equality[rows], self.region.curved[rows]
         self.count = len(self.equality)
 
-    def values(self, x: Tensor) -> Tensor:
-        values = self.region.values(x)
+    def values(self, x: Tensor, region: Region | None = None) -> Tensor:
+        """One for each multiplier. `region` may be this problem's own with the graph of its data."""
+        values = (region or self.region).values(x)
         return values[..., self.ownership.row] if self.ownership else values
 
     def at(self, x: Tensor) -> Point:
@@ -120,22 +121,23 @@ class Problem:
         return with_curvature(jacobian, self.region, self.ownership, x, self.signed(y), exact=exact)
 
     def _squared_norms(self, point: Point) -> Callable[[Tensor], Tensor]:
-        """Maps weights of the variables to each row's weighted squared norm."""
-        squares = point.rows.map(torch.square)
+        """Maps weights of the variables to each row's weighted squared norm, over those that its multiplier moves."""
+        squares = point.price_rows.map(torch.square)
         if self.region.linear:
             return squares.apply
         # A curved row may be flat just here, as at the centre of a ball.
         lower, upper = self.region.typical_box()
         nearby = point.x.lerp(lower.lerp(upper, fixed_uniform(lower.shape[-1:], lower, seed=11)), _NEARBY)
-        others = self.region.rows(nearby).map(lambda entries: finite_or_zero(entries).square())
-        rows = self.ownership.row if self.ownership else slice(None)
+        rows = self.region.rows(nearby)
+        rows = self.ownership.split(rows, nearby)[1] if self.ownership else rows
+        others = rows.map(lambda entries: finite_or_zero(entries).square())
 
         # What counts is the slope where the row becomes active. As for a quadratic, its square follows the change.
-        change = others.apply((nearby - point.x).square())[..., rows].sqrt() / 2
+        change = others.apply((nearby - point.x).square()).sqrt() / 2
         share = (point.values.abs() / change).nan_to_num(1.0, 1.0)
 
         def norms(weights: Tensor) -> Tensor:
-            here, there = squares.apply(weights), others.apply(weights)[..., rows] * share
+            here, there = squares.apply(weights), others.apply(weights) * share
             return torch.where(here < _FLAT_ROW * there, there, here)
 
         return norms
@@ -151,6 +153,9 @@ class Problem:
         length = torch.where((width > 0) & (width < _VAST * length), width, length)
         stakes = self._stakes(point, jacobian, length)
         bend = jacobian.magnitude() if stakes is None else jacobian.scaled(stakes.reciprocal()).magnitude() * stakes
+        if self.ownership:
+            # Utilities have no common unit here, so how a variable moves the others' slopes says nothing of its own.
+            bend = bend.minimum(jacobian.terms(length.expand_as(point.x)) / length)
         curvature = torch.where(bend > _LINEAR * slope / length, bend, 0)
         curvature = curvature.maximum(slope / torch.where((curvature > 0) & (width > length), width, length))
         own = 1.0 if stakes is None else stakes
@@ -164,6 +169,10 @@ class Problem:
             return Scales(curvature, filled)
         row_stakes = torch.where(row_scale > TINY, squared_norms(stakes / curvature) / row_scale, 1)
         return Scales(curvature, filled, stakes, row_stakes.nan_to_num(1.0, 1.0))
+
+    def steepness(self, jacobian: Jacobian) -> Tensor:
+        """The curvature that the units must keep up with."""
+        return jacobian.diagonal().abs()
 
     def _stakes(self, point: Point, jacobian: Jacobian, length: Tensor) -> Tensor | None:
         """Per variable, what its player's slopes could gain, as a share of the largest; `None` if all are even."""

@@ -16,6 +16,8 @@ _TELLING_WIDTH = 1e6
 # Nor does one that is narrower than this share of its variable. A variable counts as at least the second share
 # of the largest.
 _PINNED_WIDTH, _LEAST_SIZE = 1e-4, 1e-2
+# It borrows no more size than this, so that a price stays free beside quantities of any size.
+_MOST_BORROWED = 100.0
 # The points tried for a centre, each this many times nearer to the anchor than the last.
 _CENTER_TRIALS, _CENTER_SHRINK = 6, 3
 
@@ -157,7 +159,7 @@ class Region:
     def telling_widths(self, x: Tensor) -> Tensor:
         """The enclosure's widths; 0 for a variable that is all but pinned down, whose width tells no scale."""
         lower, upper = self.enclosure
-        size = x.abs().maximum(_LEAST_SIZE * largest(x.abs()).unsqueeze(-1))
+        size = x.abs().maximum((_LEAST_SIZE * largest(x.abs()).unsqueeze(-1)).clamp_max(_MOST_BORROWED))
         return torch.where(upper - lower > _PINNED_WIDTH * size, upper - lower, 0)
 
     def typical_box(self) -> tuple[Tensor, Tensor]:

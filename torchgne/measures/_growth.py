@@ -41,7 +41,9 @@ def grows_without_bound(profile: Profile, kind: str, response: Tensor) -> Tensor
     shifts = left_axis(draws * x.new_tensor(_ELSEWHERE).unsqueeze(-1), x.ndim - 1) * duality.lengths(x)
     elsewhere = Profile(profile.game, profile.region.clamp(torch.cat([x + shifts, x - shifts])).to(profile.a.dtype))
     other = Deviation(elsewhere, kind)
-    turned = other.gain(other.origin + distances[-2] * direction) < 0
+    # Nor does a ray count that only this profile leaves open, as a price of 0 does that of a household.
+    far = other.origin + distances[-2] * direction
+    turned = (other.gain(far) < 0) | ~other.allows(far)
     return deviation.any(grows & ~turned.any(0))
 
 
