@@ -1,6 +1,6 @@
-"""Solves seeded hard games, and has each verdict judged by NumPy and SciPy alone.
+"""Solves seeded hard games, and has each verdict judged by NumPy and SciPy alone; or games with kinks, by cvxpy.
 
-    python3 scripts/bootstrap.py sweep [--count 20000] [--first 0]
+    python3 scripts/bootstrap.py sweep [--kinks] [--count N] [--first 0]
 
 It exits with 1 if a `converged`, `infeasible` or `unbounded` is false, or if fewer than 99% of the concave games
 with an equilibrium are solved. `local` proves nothing, so one that the referee beats is listed but allowed.
@@ -17,21 +17,24 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tests.support.hard import play  # noqa: E402
+from tests.support import hard, kinked  # noqa: E402
 
 LEAST_SOLVED = 0.99
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--count", type=int, default=20_000, help="how many games")
+    parser.add_argument("--kinks", action="store_true", help="monotone games with kinks")
+    parser.add_argument("--count", type=int, help="how many games; by default 20,000, or 500 with --kinks")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = parser.parse_args(arguments)
-    if options.count < 1 or options.first < 0:
+    play, count = (kinked.play, 500) if options.kinks else (hard.play, 20_000)
+    count = count if options.count is None else options.count
+    if count < 1 or options.first < 0:
         parser.error("--count must be at least 1, and --first at least 0")
     started, outcomes = time.perf_counter(), []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for outcome in pool.imap(play, range(options.first, options.first + options.count), 5):
+        for outcome in pool.imap(play, range(options.first, options.first + count), 5):
             outcomes.append(outcome)
             if outcome.fault or (outcome.due and outcome.status != "converged"):
                 what = f"FALSE: {outcome.fault}" if outcome.fault else "unsolved"

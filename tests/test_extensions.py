@@ -85,3 +85,32 @@ def test_a_hook_that_returns_no_pair_is_named():
 def test_a_kind_with_no_hook_is_refused():
     with pytest.raises(NotImplementedError, match="define variable_bounds or linear_rows"):
         tg.FunctionalGame([1], lambda a: a, [C.Constraint()])
+
+
+class Hinted(tg.PseudoGame):
+    """A duopoly, whose equilibrium is (4, 4)."""
+
+    def __init__(self, hint):
+        super().__init__([1, 1], [tg.constraints.Box(0)], dtype=torch.float64)
+        self.hint = hint
+
+    def utilities(self, a):
+        return a * (12 - a.sum(-1, keepdim=True))
+
+    def suggested_start(self):
+        return self.hint
+
+
+@pytest.mark.parametrize("profile", [[4, 4], [9, -1], [torch.nan, 1]])
+@pytest.mark.parametrize("multipliers", [None, [5, 5], [1, 2, 3]])
+def test_a_wrong_suggestion_costs_only_steps(profile, multipliers):
+    solution = tg.solve(Hinted((torch.tensor(profile), multipliers)), strict=True)
+    close(solution.profile, [4, 4])
+    assert (solution.steps == 0) == (profile == [4, 4])
+
+
+def test_a_suggestion_of_the_wrong_form_is_named():
+    with pytest.raises(TypeError, match="suggested_start must return"):
+        tg.solve(Hinted(torch.ones(2)))
+    with pytest.raises(ValueError, match="the profile of suggested_start"):
+        tg.solve(Hinted((torch.ones(3), None)))

@@ -203,10 +203,14 @@ def test_a_firm_that_a_fixed_cost_keeps_out_stays_out():
     close(functional.jacobian(profile, tensor([0, 0])), [[-0.5, 0], [0, 0]])
 
 
-def test_a_kink_gives_no_silent_gradient():
+def test_a_kink_written_with_where_gives_no_silent_gradient():
     t = tensor(3.0).requires_grad_()
+
+    def utilities(a):
+        return -torch.where(a > t, a - t, torch.where(a < t, t - a, 0)) - 0.01 * (a - 3) ** 2
+
     with pytest.warns(tg.ConvergenceWarning, match="lies on a kink"):
-        assert solved(lambda a: -(a - t).abs() - 0.01 * (a - 3) ** 2, C.Box(0, 6)).converged
+        assert solved(utilities, C.Box(0, 6)).converged
 
 
 def test_a_closed_plant_has_no_part_in_the_gradient_of_exploitability():

@@ -98,7 +98,7 @@ class Planted:
 
     def projection(self, target):
         x = cp.Variable(len(target))
-        _solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), self.cvxpy_constraints(x)))
+        optimum(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), self.cvxpy_constraints(x)))
         return x.value
 
     def _regret(self, a, x, block):
@@ -115,17 +115,17 @@ class Planted:
         x = cp.Variable(len(a))
         feasible = self.cvxpy_constraints(x) + ([] if radius is None else [cp.abs(x - a) <= radius])
         if kind == "ve":
-            return _solve(cp.Problem(cp.Maximize(sum(self._regret(a, x, b) for b in self.blocks())), feasible))
+            return optimum(cp.Problem(cp.Maximize(sum(self._regret(a, x, b) for b in self.blocks())), feasible))
         total = 0.0
         for block in self.blocks():
             others = np.ones(len(a), dtype=bool)
             others[block] = False
             still = [x[others] == a[others]] if others.any() else []
-            total += _solve(cp.Problem(cp.Maximize(self._regret(a, x, block)), feasible + still))
+            total += optimum(cp.Problem(cp.Maximize(self._regret(a, x, block)), feasible + still))
         return total
 
 
-def _solve(problem):
+def optimum(problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for tol in (1e-13, 1e-10, 1e-8):

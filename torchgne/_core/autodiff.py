@@ -19,6 +19,8 @@ from .tensors import finite_or_zero, fixed_uniform, left_axis
 _CHUNK = 2**21
 # The roundings by which two backward passes through one diagonal may differ.
 _ROUNDINGS = 64
+# What code that validates its input raises.
+REFUSALS = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError)
 
 
 def chunks(count: int, entries_each: int) -> list[slice]:
@@ -80,7 +82,7 @@ def or_nan(function: Callable[[Tensor], Tensor], points: Tensor, width: int) -> 
     """
     try:
         return function(points)
-    except (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError):
+    except REFUSALS:
         if len(points) == 1:
             return points.new_full((*points.shape[:-1], width), torch.nan)
     return torch.cat([or_nan(function, half, width) for half in points.tensor_split(2)])

@@ -5,6 +5,7 @@ fixed, moves nothing, but it has the right first derivatives in the data. Each f
 right, so autograd needs no rule of its own, and all of its modes work.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -55,18 +56,20 @@ class Attached:
 
 def attach(
     problem: Problem, x: Tensor, y: Tensor, region: Region, stationarity: Callable[[Tensor, Tensor], Tensor],
-    keep: Tensor, held: Tensor | None = None,
+    keep: Tensor, held: Tensor | None = None, outcome_slopes: Tensor | None = None, *, smooth: bool = False,
 ) -> Attached:  # fmt: skip
     """Gives a solution its derivatives, in the instances `keep`. The variables `held` stay on their bounds.
 
     `region` and the residual `stationarity(x, y)` carry the data's graph. `problem` carries none.
+    `outcome_slopes` are those of a generic sum of the values that must be unique. By default, all of `x` must.
+    Unless the problem is known to be `smooth`, an instance on a kink gets no derivatives.
     """
     with autodiff.no_graph():
-        system = _linearised(problem, x, y, held)
-        regular = keep & system.regular & ~_on_kink(problem, x, system)
+        system = _linearised(problem, x, y, held, outcome_slopes)
+        regular = keep & system.regular & (smooth or ~_on_kink(problem, x, y, system))
         priced = regular & system.priced
         inside = _off_bounds(problem, x, system)
-    active, values, zero = system.active, replace(problem, region=region).values, x.new_zeros(())
+    active, values, zero = system.active, functools.partial(problem.values, region=region), x.new_zeros(())
     order = max(_ORDER, transforms.depth())
     # Both are 0 throughout: only their derivatives change.
     dx, dy = torch.zeros_like(x), torch.zeros_like(y)
@@ -94,11 +97,14 @@ class _System:
     priced: Tensor
 
 
-def _linearised(problem: Problem, x: Tensor, y: Tensor, held: Tensor | None) -> _System:
+def _linearised(problem: Problem, x: Tensor, y: Tensor, held: Tensor | None, outcome_slopes: Tensor | None) -> _System:
     point, jacobian = problem.at(x), problem.jacobian_at(x)
     scales = problem.scales(point, jacobian)
     active = ActiveSet.guess(problem, point, y, scales)
     active.rows = active.rows & (point.rows.map(torch.abs).apply(torch.ones_like(x)) > 0)
+    if outcome_slopes is not None:
+        # Among equally good moves, rounding would free some variables that cannot pass their bound.
+        held = (x <= problem.region.lower) | (x >= problem.region.upper)
     if held is not None:
         active.at_lower = torch.where(held, x <= problem.region.lower, active.at_lower)
         active.at_upper = torch.where(held, x > problem.region.lower, active.at_upper)
@@ -109,22 +115,30 @@ def _linearised(problem: Problem, x: Tensor, y: Tensor, held: Tensor | None) -> 
             f"not sparse, and so at most {LARGEST_DENSE:,} variables, got {x.shape[-1]:,}. "
             "Call it under torch.no_grad()."
         )
-    system = _factored(point, whole, active, scales)
+    system = _factored(point, whole, active, scales, outcome_slopes)
     if system.regular.all():
         return system
     # A solution near 0 says nothing of how the players' scales compare.
     other = problem.scales(replace(point, x=x.abs().clamp_min(1)), jacobian)
-    return _factored(point, whole, active, scales.where(system.regular, other))
+    return _factored(point, whole, active, scales.where(system.regular, other), outcome_slopes)
 
 
-def _factored(point: Point, jacobian: Jacobian, active: ActiveSet, scales: Scales) -> _System:
+def _factored(
+    point: Point, jacobian: Jacobian, active: ActiveSet, scales: Scales, outcome_slopes: Tensor | None
+) -> _System:
     """Factors the system, and tries it on a push of one unit for each player and row."""
     scales, x = active.rescaled(point, scales), point.x
     solve = active.factor(point, jacobian, scales, exact=True)
     slope_unit, row_unit = scales.slope_squares.sqrt(), scales.value_squares.sqrt()
     push = (1 + fixed_uniform(x.shape[-1:], x, seed=2)) * slope_unit * ~(active.at_lower | active.at_upper)
     pull = (1 + fixed_uniform(row_unit.shape[-1:], x, seed=3)) * row_unit * active.rows
-    moved, repriced = solve(push, pull)
+    if outcome_slopes is None:
+        moved, repriced = solve(push, pull)
+    else:
+        # Such a push has no part along the equilibria, so only an outcome that is not unique responds without limit.
+        along = outcome_slopes * (push != 0)
+        moved = solve(finite_or_zero(along / largest((along / slope_unit).abs()).unsqueeze(-1)), 0 * pull)[0]
+        repriced = solve(0 * push, pull)[1]
     regular = largest((moved * scales.curvature / slope_unit).abs()) < _SINGULAR
     if active.rows.any():
         regular = regular & _rows_hold(point, active, solve, push / scales.curvature)
@@ -140,7 +154,7 @@ def _rows_hold(point: Point, active: ActiveSet, solve: Solve, move: Tensor) -> T
     return (((point.rows.apply(found) - wanted).abs() <= _ROW_ERROR * terms) | ~active.rows | (terms == 0)).all(-1)
 
 
-def _on_kink(problem: Problem, x: Tensor, system: _System) -> Tensor:
+def _on_kink(problem: Problem, x: Tensor, y: Tensor, system: _System) -> Tensor:
     """Whether a slope jumps at `x`, as that of |x| does at 0: a far longer step then changes it no more."""
     point, scales, free = system.point, system.scales, ~(system.active.at_lower | system.active.at_upper)
     slopes = problem.size(point, scales).unsqueeze(-1) * scales.slope_squares.sqrt()
@@ -148,7 +162,11 @@ def _on_kink(problem: Problem, x: Tensor, system: _System) -> Tensor:
     step = (problem.eps**_KINK_POWER * (slopes / scales.curvature).maximum(x.abs())).clamp_min(problem.eps**4)
     step = free * (1 + fixed_uniform(x.shape[-1:], x, seed=15)) * step.minimum(slack / (4 * _LONGER))
     moved = x + left_axis(x.new_tensor([[1], [-1], [_LONGER], [-_LONGER]]), x.ndim - 1) * step
-    changes = finite_or_zero(problem.field(moved) - point.field).abs() * free
+    changes = finite_or_zero(problem.field(moved) - point.field).abs()
+    if problem.region.smooth:
+        prices = problem.ownership.table(y, problem.region.count).sum(-2) if problem.ownership else y
+        changes = changes + finite_or_zero(problem.region.force(moved, prices) - problem.region.force(x, prices)).abs()
+    changes = changes * free
     return ((changes[:2] > problem.eps**0.5 * slopes) & (changes[:2] > changes[2:] / 2)).any(0).any(-1)
 
 

@@ -49,7 +49,7 @@ class Iterate:
         return self.dual[..., 2 * self.x.shape[-1] :]
 
 
-def move_inside(problem: Problem, x: Tensor, share: float) -> Tensor:
+def move_inside(problem: Problem, x: Tensor, share: Tensor | float) -> Tensor:
     """`x`, kept off its bounds by a share of the typical box."""
     region = problem.region
     lower, upper = region.typical_box()

@@ -92,9 +92,10 @@ class KKTSolver:
         warm: bool = False,
         mask: Tensor | None = None,
         barrier: float = 1.0,
-        margin: float = MARGIN,
+        margin: Tensor | float = MARGIN,
+        guess: Tensor | None = None,
     ) -> None:
-        """Starts the masked instances at `x`. If `warm`, the active set of `x` and `y` is tried first.
+        """Starts the masked instances at `x`. If `warm`, the active set of `y` and `guess`, or `x`, is tried first.
 
         A small `barrier` keeps the iterates near the start, where 1 first draws them to the centre. The first
         iterate keeps the share `margin` of the box from the bounds.
@@ -128,7 +129,7 @@ class KKTSolver:
         self._point, inner = point if mask.all() else None, point
         structured = prices.applies(problem, jacobian, scales)
         if warm:
-            point = problem.at(problem.region.clamp(x))
+            point = problem.at(problem.region.clamp(x if guess is None else guess))
             y = seed_multipliers(problem, point, scales) if y is None else finite_or_zero(y)
             jacobian = jacobian if structured is None else problem.linearize(point.x, y)
         if structured is not None:
@@ -161,7 +162,7 @@ class KKTSolver:
         if (mask & close & ~exact).any():
             self._refine(point, y, mask & close & ~exact)
 
-    def _finite_start(self, x: Tensor, margin: float) -> Point:
+    def _finite_start(self, x: Tensor, margin: Tensor | float) -> Point:
         """Backs off towards the centre, and on to the corner nearest 0, where the field is undefined."""
         problem = self.problem
         point = problem.at(move_inside(problem, x, margin))
@@ -245,7 +246,7 @@ class KKTSolver:
     def _follow_curvature(self, point: Point, jacobian: Jacobian, mask: Tensor) -> None:
         """Curvature can grow without limit, as that of log x does near 0, and the units must follow it."""
         first = self.state.first_curvature
-        curvature = first.fmax(jacobian.diagonal().abs())
+        curvature = first.fmax(self.problem.steepness(jacobian))
         self.state.update(mask, curvature=curvature)
         if not self.problem.region.linear:
             squares = point.rows.map(torch.square)
@@ -317,6 +318,11 @@ def solve_kkt(
     """Runs the active instances to their end, or for `max_steps`."""
     solver = KKTSolver(problem, reserve=reserve, patient=True)
     solver.start(x, warm=warm, barrier=barrier)
+    return run_kkt(solver, active, max_steps)
+
+
+def run_kkt(solver: KKTSolver, active: Tensor | None, max_steps: int = _PHASE_LIMIT + 1) -> KKTSolver:
+    """The same for a solver that has been started."""
     while True:
         going = solver.running & ((solver.state.age < max_steps) | solver.state.waiting)
         going = going if active is None else going & active

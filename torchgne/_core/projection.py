@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import deadline
+from . import deadline, kinks
 from .active_set import refine, seed_multipliers
 from .jacobians import PlayerMatrices, SeparableJacobian
 from .kkt import solve_kkt
@@ -28,6 +28,10 @@ class Projected:
 def projection_problem(region: Region, target: Tensor, eps: float) -> Problem:
     identity = SeparableJacobian(PlayerMatrices(target.new_ones(target.shape[-1]), True))
     return Problem(region, lambda x: x - target, lambda x: identity, eps)
+
+
+def projection_functions(region: Region, target: Tensor) -> kinks.Functions:
+    return kinks.Functions(lambda a, b: -(b - target).square() / 2, region, smooth=True)
 
 
 def project(
@@ -53,6 +57,8 @@ def project(
         y = select(inside, y, seed_multipliers(problem, point, scales))
     found = refine(problem, point, y, scales, torch.zeros_like(target[..., 0]), ~inside)
     result = Projected(found.x, found.y, found.solved | inside)
+    if region.smooth and not result.solved.all():
+        result = _over_kinks(problem, target, result)
     # The second pass has units taken near the answer, and least squares in reserve.
     for again in (False, True):
         pending = ~result.solved & target.isfinite().all(-1)
@@ -69,6 +75,19 @@ def project(
     result.x = select(target.isnan().any(-1), clamped, result.x)
     result.y = region.signed(result.y)
     return result
+
+
+def _over_kinks(problem: Problem, target: Tensor, result: Projected) -> Projected:
+    """Solves what is left, if the rows have kinks."""
+    start = problem.region.clamp(finite_or_zero(target))
+    lifted = kinks.lift(problem, projection_functions(problem.region, target), start)
+    if lifted is None:
+        return result
+    pending = ~result.solved & target.isfinite().all(-1)
+    solver = lifted.solve(start, pending)
+    solved = pending & (solver.solved | (solver.state.relative <= problem.eps**_SOLVED_POWER))
+    x, y = lifted.split(solver.state.x)[0], lifted.inner(solver.state.y)
+    return Projected(select(solved, x, result.x), select(solved, y, result.y), result.solved | solved)
 
 
 def least_violation(region: Region, start: Tensor, eps: float, active: Tensor) -> tuple[Tensor, Tensor]:

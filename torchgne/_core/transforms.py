@@ -6,7 +6,7 @@ to leave a transform, so every use of its private interface is in this file.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -72,6 +72,16 @@ def _bare(value: Any) -> Any:
 def refuse_mapped(data: Tensor, name: str) -> None:
     if in_func() and _functorch.is_batchedtensor(_bare(data)):
         raise NotImplementedError(f"{name}: {_NO_VMAP}")
+
+
+def unmapped(value: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Inside `torch.vmap`, all of `value`, with the mapped axes first; and the way back for such a tensor."""
+    if not _functorch.is_batchedtensor(value):
+        return value, lambda whole: whole
+    level = _functorch.maybe_get_level(value)
+    inner, axis = _functorch._unwrap_batched(value, level)
+    whole, remap = unmapped(inner.movedim(axis or 0, 0))
+    return whole, lambda whole: _functorch._add_batch_dim(remap(whole), 0, level)
 
 
 class _Unwrap(TorchFunctionMode):

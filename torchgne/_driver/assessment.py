@@ -62,7 +62,8 @@ def assess(
         verdict = _assess_alone(bounds, verdict, tol, active & ~bounds.concave)
     if tol is None and (verdict.converged | verdict.local).any():
         blind = _blind_spots.hidden_slopes(profile).any(-1) | _blind_spots.fades_out(profile)
-        blind = blind | _blind_spots.drifts(profile, verdict.y)
+        # A step that knows nothing of a kink would leave it.
+        blind = blind | (_blind_spots.drifts(profile, verdict.y) & ~verdict.tilt.any(-1))
         verdict.each, verdict.unresolved = verdict.each & ~blind, verdict.unresolved | blind
     return verdict
 
@@ -100,6 +101,7 @@ def _verdict(bounds: Bounds, y: Tensor, tol: float | None, empty: Tensor) -> Ver
         profile=profile.a,
         y=y,
         response=bounds.response.to(profile.a.dtype),
+        tilt=bounds.tilt,
         upper=torch.where(profile.feasible, bounds.upper, math.inf),
         lower=bounds.lower,
         estimate=estimate.nan_to_num(math.inf, math.inf),

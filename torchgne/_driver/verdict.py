@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import WIDE, select
-from .._lowered.equilibrium import prices
+from .._lowered.equilibrium import prices, stationarity
 from .._lowered.game import LoweredGame
 from ..measures._certificate import rounded
 from .solution import CODES, Solution, Status
@@ -22,12 +22,14 @@ class Verdict:
     response where that is more. `sharp` says that even the first-order bound is nearly within tolerance,
     so that the profile itself is accurate. `each` says that every player and variable is within their own
     tolerance, and `unresolved` that rounding leaves nothing to improve. `cramped` says that a gain still grew at
-    the largest radius, and `empty` that the feasible set is proved empty.
+    the largest radius, and `empty` that the feasible set is proved empty. `tilt` is what the subgradients that
+    prove a point on kinks add to autograd's slopes.
     """
 
     profile: Tensor
     y: Tensor
     response: Tensor
+    tilt: Tensor
     upper: Tensor
     lower: Tensor
     estimate: Tensor
@@ -58,6 +60,7 @@ class Verdict:
         rows = (game.layout.players, region.count) if game.is_general else (region.count,)
         known = {
             "profile": profile, "response": profile, "y": violation.new_zeros(*violation.shape, *rows), "upper": far,
+            "tilt": torch.zeros_like(profile, dtype=WIDE),
             "lower": -far, "estimate": far, "tol": torch.zeros_like(far), "violation": violation,
             "status": count + CODES[status], "steps": count, "variational": no | (not game.is_general),
         }  # fmt: skip
@@ -115,12 +118,13 @@ class Verdict:
     def solution(self, game: LoweredGame) -> Solution:
         dtype, general = game.dtype, self.y.ndim > self.profile.ndim
         upper = rounded(self.upper, dtype, math.inf)
+        residual = stationarity(game, self.profile.to(self.y), self.y, general) - self.tilt
         return Solution(
             profile=self.profile.clone(),
             exploitability=upper,
             violation=self.violation.to(dtype),
             converged=self.has(Status.CONVERGED),
-            multipliers=prices(game, self.profile.to(self.y), self.y, general),
+            multipliers=prices(game, residual, self.y, general),
             steps=self.steps.clone(),
             tol=rounded(self.tol, dtype, math.inf),
             lower_bound=rounded(self.lower, dtype, -math.inf),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.kinks import Functions
 from .._core.problem import Problem
 from .._core.region import Region
 from .._core.tensors import WIDE, left_axis
@@ -39,6 +40,13 @@ def equilibrium_problem(
     )
 
 
+def equilibrium_functions(game: LoweredGame) -> Functions:
+    def gain(a: Tensor, b: Tensor) -> Tensor:
+        return game.precisely(game.payoffs.deviations, a, b).to(WIDE)
+
+    return Functions(gain, game.constraints(WIDE).region, game.source.smooth)
+
+
 def _without_walls(region: Region, field: Callable[[Tensor], Tensor], batch: torch.Size) -> Region:
     """Fixes the variables that rows pin where their slope is infinite, as a budget of 0 does: no price holds them."""
     lower, upper = region.enclosure
@@ -66,12 +74,12 @@ def stationarity(game: LoweredGame, x: Tensor, y: Tensor, general: bool) -> Tens
     return field.to(WIDE) - each.gather(0, layout.owner.expand(1, *x.shape))[0]
 
 
-def prices(game: LoweredGame, x: Tensor, y: Tensor, general: bool) -> Tensor:
-    """Multipliers for the columns of `game.constraints`, bounds included."""
-    residual, layout = stationarity(game, x, y, general), game.layout
+def prices(game: LoweredGame, residual: Tensor, y: Tensor, general: bool) -> Tensor:
+    """Multipliers for the columns of `game.constraints`. Those of the bounds balance the `stationarity` residual."""
+    layout = game.layout
     if general:
-        players = torch.arange(layout.players, device=x.device)
+        players = torch.arange(layout.players, device=y.device)
         constraints = game.constraints(WIDE)
-        own = torch.where(left_axis(layout.owner == players[:, None], x.ndim - 1), residual, 0)
+        own = torch.where(left_axis(layout.owner == players[:, None], residual.ndim - 1), residual, 0)
         return constraints.prices(y.movedim(-2, 0), own).movedim(0, -2).to(game.dtype)
     return game.constraints(WIDE).prices(y, residual).to(game.dtype)

@@ -31,11 +31,13 @@ class Source(Protocol):
     Attributes:
         game: the user's own object, to be handed back to their code. Nothing here looks inside it.
         built_in: the utilities are the library's own, and so need no checks.
+        smooth: they are known to have no kinks.
         certifiable: exploitability can be bounded from above.
     """
 
     game: Any
     built_in: bool
+    smooth: bool
     certifiable: bool
 
     def constraints(self, dtype: torch.dtype) -> ConstraintSet: ...
@@ -43,6 +45,13 @@ class Source(Protocol):
     def probes(self, count: int) -> Tensor: ...
 
     def is_general(self) -> bool: ...
+
+    def is_concave(self) -> bool:
+        """Whether the utilities need no probes of their concavity."""
+
+    def suggested_start(self) -> tuple[Tensor, Tensor | None] | None: ...
+
+    def unique_outcomes(self, a: Tensor) -> Tensor | None: ...
 
     def jacobian_size(self) -> tuple[int, bool] | None:
         """That of a Jacobian in closed form."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import autodiff, implicit, projection
+from .._core import autodiff, implicit, kinks, projection
 from .._core.region import Region
 from .._core.tensors import WIDE
 from .._errors import ConvergenceWarning
@@ -63,7 +63,9 @@ def project(constraints: Constraints, a: Tensor) -> Tensor:
     def stationarity(x: Tensor, y: Tensor) -> Tensor:
         return x - a.to(WIDE) - region.attached_force(x, y)
 
-    return implicit.attach(problem, found.x, found.y, region, stationarity, found.solved).x.to(a)
+    functions = projection.projection_functions(detached, target), projection.projection_functions(region, a.to(WIDE))
+    attached = kinks.attach(problem, *functions, found.x, found.y, found.solved, eps)
+    return (attached or implicit.attach(problem, found.x, found.y, region, stationarity, found.solved)).x.to(a)
 
 
 def feasible_start(constraints: Constraints, batch: torch.Size, draws: Tensor) -> Tensor:

@@ -4,14 +4,16 @@ import math
 import warnings
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from .._core import autodiff, implicit, surrogates, transforms
-from .._core.tensors import WIDE
+from .._core import autodiff, broadcasting, implicit, kinks, surrogates, transforms
+from .._core.tensors import WIDE, fixed_uniform
 from .._driver.verdict import Verdict
 from .._errors import ConvergenceWarning
-from .._lowered.equilibrium import equilibrium_problem, prices, stationarity
+from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, prices, stationarity
 from .._lowered.footprint import describe
+from .._lowered.game import LoweredGame
 from ..measures._blind_spots import jumps
 from ..measures._profile import Profile
 from ..training import Solution
@@ -55,18 +57,26 @@ def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
         # A local equilibrium moves smoothly with the data as well, but for the variables that a jump holds.
         solved = verdict.converged | verdict.local
         held = jumps(Profile(request.game, verdict.profile)) if verdict.local.any() else None
-        ownership = problem.ownership
+        ownership, slopes = problem.ownership, _outcome_slopes(request.game, x)
+        plain = equilibrium_functions(request.game)
         y = ownership.pairs(verdict.y) if ownership else verdict.y
     region = game.constraints(WIDE).region
 
     def by_player(y: Tensor) -> Tensor:
         return ownership.table(y, region.count) if ownership else y
 
-    found = implicit.attach(
-        problem, x, y, region, lambda x, y: stationarity(game, x, by_player(y), general), solved, held
-    )
+    def residual(x: Tensor, y: Tensor) -> Tensor:
+        return stationarity(game, x, by_player(y), general)
+
+    on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
+    found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, held, slopes)
+
+    def priced() -> Tensor:
+        left = on_kinks.residual() if on_kinks else residual(found.inside, found.y)
+        return prices(game, left, by_player(found.y), general)
+
     _warn(solved & ~found.regular, "is not locally unique or lies on a kink, so its profile and multipliers get")
-    multipliers = surrogates.isolated(lambda: prices(game, found.inside, by_player(found.y), general), found.priced)
+    multipliers = surrogates.isolated(priced, found.priced)
     multipliers = multipliers if least is None else multipliers * least
     multipliers = surrogates.borrow_derivatives(solution.multipliers, multipliers, found.priced)
     degenerate = found.regular & ~found.priced
@@ -76,6 +86,18 @@ def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     elif transforms.in_forward_mode():
         _warn(degenerate, "has no unique multipliers, so they get")
     return replace(solution, profile=found.x.to(source.dtype), multipliers=multipliers)
+
+
+def _outcome_slopes(game: LoweredGame, x: Tensor) -> Tensor | None:
+    """The gradient of a generic sum of the game's unique outcomes, if it has any."""
+    if game.source.unique_outcomes(x.to(game.dtype)) is None:
+        return None
+
+    def weighted(a: Tensor) -> Tensor:
+        outcomes = broadcasting.as_columns(game.precisely(game.source.unique_outcomes, a), a, "unique_outcomes")
+        return outcomes * (1 + fixed_uniform(outcomes.shape[-1:], outcomes, seed=25))
+
+    return autodiff.gradient(weighted, x)
 
 
 def _warn(affected: Tensor, what: str) -> None:

@@ -65,6 +65,8 @@ class Request:
     weights: Any
     price_scale: Tensor | None
     end: float
+    # Whether `x0` is the game's own suggestion.
+    suggested: bool
     # Whether a sliced copy of the user's code may stand in for it, and whether one has.
     may_guess: bool = True
     guessed: bool = False
@@ -125,6 +127,14 @@ def make_request(
     except deadline.Abandoned:
         # Time ran out in the search for a pattern. No step will be taken, so the solver that needs none stands in.
         chosen, size = optim.Extragradient, needs.first_order().bytes
+    multipliers = None if previous is None else _row_multipliers(game, previous.profile, previous.multipliers)
+    suggested = None
+    # An earlier solution is only a way to save time, where the outcome does not depend on the start.
+    if named is None and (start is None or (previous is not None and _has_one_outcome(game, start))):
+        with deadline.until(end):
+            suggested = game.source.suggested_start()
+    if suggested is not None:
+        start, multipliers = suggested[0].detach().clone(), _row_multipliers(game, *suggested)
     price_scale = None
     if weights is not None:
         scaled, price_scale = scaled_weights(game, weights)
@@ -132,9 +142,13 @@ def make_request(
     if restarts is None:
         restarts = 0 if solver is not None else _NEWTON_RESTARTS if chosen is optim.Newton else _FIRST_ORDER_RESTARTS
     return Request(
-        game, batch, start, _row_multipliers(game, previous), count, chosen, solver is not None, tol, max_steps,
-        restarts, seed, memory_budget, needs, size, weights, price_scale, end,
+        game, batch, start, multipliers, count, chosen, solver is not None, tol, max_steps,
+        restarts, seed, memory_budget, needs, size, weights, price_scale, end, suggested is not None,
     )  # fmt: skip
+
+
+def _has_one_outcome(game: LoweredGame, start: Tensor) -> bool:
+    return start.shape[:-1] == game.batch_shape and game.source.unique_outcomes(start) is not None
 
 
 def _start(game: LoweredGame, x0: Any) -> Tensor:
@@ -150,11 +164,11 @@ def _listed_starts(game: LoweredGame, starts: Any) -> Tensor:
     return left_axis(listed, len(game.batch_shape)) if listed.ndim == 2 else listed
 
 
-def _row_multipliers(game: LoweredGame, previous: Solution | None) -> Tensor | None:
-    if previous is None:
+def _row_multipliers(game: LoweredGame, profile: Tensor, prices: Tensor | None) -> Tensor | None:
+    if prices is None:
         return None
-    constraints, prices = game.constraints(WIDE), previous.multipliers.detach()
-    fits = prices.shape[-1] == sum(constraints.widths()) and (prices.ndim > previous.profile.ndim) == game.is_general
+    constraints, prices = game.constraints(WIDE), prices.detach()
+    fits = prices.shape[-1] == sum(constraints.widths()) and (prices.ndim > profile.ndim) == game.is_general
     return constraints.row_multipliers(finite_or_zero(prices.to(game.device, WIDE))) if fits else None
 
 

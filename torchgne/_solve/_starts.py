@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.tensors import finite_or_zero, largest
+from .._core import autodiff, kinks
+from .._core.tensors import WIDE, finite_or_zero, largest, left_axis
 from .._driver.assessment import assess
 from .._driver.solution import CODES
 from .._driver.verdict import Verdict
+from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem
 from .._lowered.game import LoweredGame
 from ..measures import _blind_spots
 from ..measures._bounds import tight_bounds
@@ -20,6 +22,8 @@ from ..training import Status
 _SAME = 1e-4
 # A start's own tolerance is not known before it is judged, but is hardly this many times that of the result.
 _TOLERANCE_MARGIN = 1e3
+# The factor between the sizes at which a start is tried, and how many there are on each side of 1.
+_GROWTH, _GROWTHS = 3.0, 30
 
 
 def better_responses(game: LoweredGame, a: Tensor, *, together: bool) -> Tensor:
@@ -51,6 +55,39 @@ def rounding_of_rows(game: LoweredGame, a: Tensor) -> Tensor:
     """By how much each row may be loosened near `a`."""
     profile = Profile(game, a)
     return row_give(profile.row_sizes, game.dtype, profile.eps) * ~profile.region.equality
+
+
+def within_budgets(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor]:
+    """`start`, with its open variables scaled until a row nearly binds; and the factor, `(*batch, 1)`.
+
+    A budget tells the unit of what it buys, where no bound does.
+    """
+    region = game.constraints(WIDE).region
+    (lower, upper), enclosure = region.typical_box(), region.enclosure
+    middle, open_ = ((lower + upper) / 2).expand_as(start), (lower > enclosure[0]) | (upper < enclosure[1])
+    factors = left_axis(_GROWTH ** torch.arange(-_GROWTHS, _GROWTHS + 1).to(middle).unsqueeze(-1), start.ndim - 1)
+    trials = torch.where(open_, region.anchor.lerp(middle, factors), middle)
+    parts = autodiff.chunks(len(trials), start.numel())
+    values = torch.cat([autodiff.or_nan(region.values, trials[part], region.count) for part in parts])
+    fitting = ((values > 0) | ~(values[0] > 0) | region.equality).all(-1).cumprod(0).sum(0).unsqueeze(-1)
+    told = (fitting < len(trials)) & (values[-1] < 0).any(-1, keepdim=True)
+    factor = torch.where(told, _GROWTH ** (fitting - _GROWTHS - 1).to(middle), 1)
+    scaled = torch.where(open_, region.anchor.lerp(middle, factor), middle)
+    return torch.where(factor == 1, start, scaled.to(start)), factor
+
+
+def lifted_problem(game: LoweredGame, start: Tensor) -> kinks.LiftedProblem | None:
+    """The equilibrium conditions with the choices at the game's kinks, if it has some and they fit."""
+    functions, x = equilibrium_functions(game), start.to(WIDE)
+    found = kinks.Kinks.find(functions, x)
+    return None if found is None else kinks.lift(equilibrium_problem(game, game.is_general), functions, x, found)
+
+
+def proved_start(game: LoweredGame, start: Tensor, y: Tensor | None, tol: float | None) -> Verdict | None:
+    """The verdict on `start`, if every instance has converged there, and is accurate."""
+    verdict = assess(game, start, y, tol, torch.ones_like(start[..., 0], dtype=torch.bool))
+    verdict.status = torch.full_like(verdict.status, CODES[Status.CONVERGED])
+    return verdict if (verdict.converged & verdict.sharp).all() else None
 
 
 def keep_proved_start(game: LoweredGame, start: Tensor, y: Tensor | None, tol: float | None, found: Verdict) -> Verdict:

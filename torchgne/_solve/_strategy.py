@@ -19,7 +19,15 @@ from ..optim._newton import Start
 from ..training import Status
 from ._monitor import Monitor
 from ._request import Request, default_start, random_starts
-from ._starts import better_responses, held_at_jumps, keep_proved_start, rounding_of_rows
+from ._starts import (
+    better_responses,
+    held_at_jumps,
+    keep_proved_start,
+    lifted_problem,
+    proved_start,
+    rounding_of_rows,
+    within_budgets,
+)
 
 _NEWTON_STEPS = 200
 _FIRST_ORDER_STEPS = 20_000
@@ -36,6 +44,8 @@ _LANE = 2**20
 _WATCHED_EVERY, _UNWATCHED_EVERY = 10, 25
 # EDA's steps cost twice as much, and it is only a fallback.
 _EDA_STEPS = 5000
+# Up to this many variables in all, lifting costs less than finding out whether the kinks are in the way.
+_LIFTED_AT_ONCE = 500
 
 
 class Strategy:
@@ -52,6 +62,8 @@ class Strategy:
         self._steps = _NEWTON_STEPS if self._second_order else _FIRST_ORDER_STEPS
         # Which of the side-by-side starts each instance is.
         self._lane = self.index // math.prod(request.batch[1:]) if request.starts else torch.zeros_like(self.index)
+        # Whether Newton's method takes the choices at kinks as further variables.
+        self._lifting = False
         self.verdict = self._first()
 
     def _share(self, data: Tensor | None, event: int) -> Tensor | None:
@@ -73,9 +85,19 @@ class Strategy:
             start = select(lane > 0, random_starts(game, lane, request.seed), start)
         warm = request.x0 is not None or request.starts is not None
         budget = self._steps if request.max_steps is None else request.max_steps
-        verdict = self._train(request.solver, game, start, budget, warm, multipliers)
-        if warm and self._second_order and not self.monitor.stopped:
-            verdict = keep_proved_start(game, start, multipliers, request.tol, verdict)
+        verdict, margin = None, MARGIN
+        if self._second_order and not warm and game.is_general and game.constraints(WIDE).region.smooth:
+            start, factor = within_budgets(game, start)
+            margin = MARGIN * min(1.0, float(factor.min()))
+        if request.suggested and request.starts is None and not self.monitor.looking:
+            verdict = proved_start(game, start, multipliers, request.tol)
+        if verdict is None:
+            if self._second_order and start.numel() <= _LIFTED_AT_ONCE:
+                lifted = lifted_problem(game, start)
+                self._lifting = lifted is not None and lifted.kinks.concave
+            verdict = self._train(request.solver, game, start, budget, warm, multipliers, margin=margin)
+            if warm and self._second_order and not self.monitor.stopped:
+                verdict = keep_proved_start(game, start, multipliers, request.tol, verdict)
         return verdict.map(lambda field: field.reshape(len(self.index), *field.shape[len(batch) :]))
 
     def _train(
@@ -93,7 +115,8 @@ class Strategy:
             return self.monitor.train(optimizer, budget, self.request.tol, _WATCHED_EVERY, _UNWATCHED_EVERY)
         patient = self.request.max_steps is None and not self.monitor.looking
         held, give = held_at_jumps(game, start) if hold else None, rounding_of_rows(game, start) if fill else None
-        optimizer._start = Start(warm, patient, margin, multipliers, held, give)
+        lifted = lifted_problem(game, start) if self._lifting and not (hold or fill) else None
+        optimizer._start = Start(warm, patient, margin, multipliers, held, give, lifted)
         # Newton knows when it is done, so one certificate at the end is enough.
         return self.monitor.train(optimizer, budget, self.request.tol, 1, sys.maxsize)
 
@@ -155,6 +178,7 @@ class Strategy:
         request, steps = self.request, self._steps
         if self.monitor.stopped or not self._unsolved(Status.UNBOUNDED, Status.NON_FINITE).any():
             return
+        self._cross_kinks()
         if not request.fixed_solver:
             self._fill_rows()
             self._move_on(self.verdict, min(_MOVES + len(request.game.dims), _MOST_MOVES), concave=True)
@@ -175,6 +199,21 @@ class Strategy:
                     # Extragradient gets nearer by another road, and Newton finishes from there.
                     latest = self._retry(self._unsolved(), Extragradient, self.verdict.profile, _FALLBACK_STEPS)
                     self._retry(self._unsolved(), Newton, latest.profile, steps)
+
+    def _cross_kinks(self) -> None:
+        """Tries with the kinks lifted, and as they are. Later attempts lift them only in concave functions."""
+        request, first = self.request, self._lifting
+        if request.fixed_solver and not self._second_order:
+            return
+        some = self._unsolved(Status.UNBOUNDED, Status.NON_FINITE).nonzero()[: request.capacity, 0]
+        lifted = lifted_problem(request.select(self.index[some]), self.verdict.profile[some].nan_to_num())
+        if lifted is None:
+            return
+        for self._lifting in (True, not first):
+            self._retry(
+                self._unsolved(Status.UNBOUNDED, Status.NON_FINITE), Newton, self.verdict.profile, _NEWTON_STEPS
+            )
+        self._lifting = lifted.kinks.concave
 
     def _fill_rows(self) -> None:
         """Rounding may leave slack in a shared row, which one small player among many could gain much from."""

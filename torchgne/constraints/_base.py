@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -22,8 +22,12 @@ class Constraint(nn.Module):
 
     A constraint binds everyone unless `players` lists whom it binds. Its data keeps the precision it
     was given in, and is cast where it is used.
+
+    Attributes:
+        exact_rows: the rows of `linear_rows` are equalities.
     """
 
+    exact_rows: ClassVar[bool] = False
     # Its values can be computed in float64, whatever the game's dtype.
     _widens = True
 
@@ -62,7 +66,8 @@ class Constraint(nn.Module):
         compiled = Compiled()
         if rows is not None:
             A, b = as_matrix(rows[0], f"{name}: A"), as_data(rows[1], f"{name}: b")
-            compiled = compile_rows(A.to(frame.device), b.to(frame.device), frame, name, self.players)
+            A, b = A.to(frame.device), b.to(frame.device)
+            compiled = compile_rows(A, b, frame, name, self.players, equality=self.exact_rows)
         for side, bound, absent in zip(("lower", "upper"), bounds, (-math.inf, math.inf)):
             if bound is not None:
                 data = as_data(bound, f"{name}: {side}", infinite=True).to(frame.device, frame.game_dtype)

@@ -66,10 +66,13 @@ class AggregateCap(Constraint):
         super().__init__()
         self._store("capacity", capacity)
 
+    def _caps(self) -> Tensor:
+        return self.capacity
+
     def _compile(self, frame: Frame) -> Compiled:
         if frame.aggregate_weights is None:
             raise ValueError("AggregateCap needs an AggregativeGame; elsewhere use LinearInequality")
-        width, capacity = frame.layout.width, torch.atleast_1d(self.capacity.to(frame.dtype))
+        width, capacity = frame.layout.width, torch.atleast_1d(self._caps().to(frame.dtype))
         if capacity.shape[-1] not in (1, width):
             raise ValueError(
                 f"AggregateCap: capacity must be a number or have shape (..., {width}) or (..., 1), "

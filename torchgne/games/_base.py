@@ -183,6 +183,20 @@ class PseudoGame(nn.Module):
         a, b = torch.broadcast_tensors(self._as_profile(a), self._as_profile(b, "b"))
         return (self._deviation_values(a, b) - self._utility_values(a)).sum(-1)
 
+    def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
+        """Hook: a profile from a method of the game's own, and its multipliers or `None`.
+
+        `solve` asks for it when given no start. It is judged like any other point, so a wrong one costs only time.
+        """
+        return None
+
+    def unique_outcomes(self, a: Tensor) -> Tensor | None:
+        """Hook: values `(..., k)` that are the same in all equilibria, as the flows on a network's links are.
+
+        A profile that is not unique then gets derivatives all the same. They hold for functions of these values.
+        """
+        return None
+
     def project(self, a: Tensor) -> Tensor:
         """The Euclidean projection of `a` on the jointly feasible set. It is differentiable."""
         return projecting.project(self._constraint_set, self._as_profile(a))
@@ -327,6 +341,14 @@ class PseudoGame(nn.Module):
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""
         return type(self).__module__.startswith("torchgne.") and "utilities" not in vars(self)
+
+    def _is_smooth(self) -> bool:
+        """Whether the utilities are known to have no kinks."""
+        return self._is_built_in()
+
+    def _is_concave(self) -> bool:
+        """Whether each utility is proved concave in its player's action, for the data as it is now."""
+        return False
 
     def _check_utilities(self, probes: Tensor) -> None:
         fault = broadcasting.mixing_fault(self._utility_values, probes[:2])

@@ -7,17 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from .._core.tensors import as_data, common_batch, declared_dtype, register
+from ..constraints import Constraint
+from ._base import PseudoGame
 
 
 class GameData:
     """Named arrays, each given with the number of its trailing axes that are not batch axes.
 
-    Their dtype is the one asked for, else that of the tensors and arrays among them, else float64.
+    Their dtype is the one asked for, else that of the tensors and arrays among them, else float64. Only those named
+    in `unbounded` may hold infinite values.
     """
 
-    def __init__(self, dtype: torch.dtype | None, **given: tuple[Any, int]) -> None:
+    def __init__(self, dtype: torch.dtype | None, unbounded: Sequence[str] = (), /, **given: tuple[Any, int]) -> None:
         self.dtype = dtype or declared_dtype(*(value for value, _ in given.values())) or torch.float64
-        self.tensors = {name: as_data(value, name) for name, (value, _) in given.items()}
+        self.tensors = {name: as_data(value, name, infinite=name in unbounded) for name, (value, _) in given.items()}
         for name, (_, event) in given.items():
             if self.tensors[name].ndim < event:
                 shape = tuple(self.tensors[name].shape)
@@ -56,6 +59,17 @@ class GameData:
                     f"{like.dtype} on {like.device}: create it there, since a cast would cut it off"
                 )
             register(game, name, data.to(like))
+
+
+def profile_of(solution: Any) -> Any:
+    """That of a `Solution`, or the profile that was given in its place."""
+    return getattr(solution, "profile", solution)
+
+
+def multipliers_of(game: PseudoGame, solution: Any, constraint: Constraint) -> Tensor:
+    if not hasattr(solution, "multipliers"):
+        raise TypeError(f"solution must be a Solution, as a profile holds no prices, got {type(solution).__name__}")
+    return game.split_multipliers(solution.multipliers)[list(game.constraint_modules).index(constraint)]
 
 
 def draw(shape: Sequence[int], generator: torch.Generator, distribution: str = "uniform") -> Tensor:

@@ -79,6 +79,7 @@ class _Source:
     def __init__(self, game: PseudoGame, lasting: bool) -> None:
         self.game, self._lasting = game, lasting
         self.built_in, self.certifiable = game._is_built_in(), game._certifiable
+        self.smooth = game._is_smooth()
         # A small game makes no guesses, and so its steps compile without a look at the registry.
         size = game._player_layout.size
         self._guesses = guesses_of(game, (size,), game.device) if size > DENSE_SIZE else Guesses()
@@ -97,6 +98,25 @@ class _Source:
 
     def is_general(self) -> bool:
         return self.game.is_general
+
+    def is_concave(self) -> bool:
+        return self.game._is_concave()
+
+    def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
+        found = self.game.suggested_start()
+        if found is None:
+            return None
+        if not (isinstance(found, (tuple, list)) and len(found) == 2):
+            raise TypeError(
+                f"suggested_start must return None or a pair (profile, multipliers), got {type(found).__name__}"
+            )
+        prices = None if found[1] is None else torch.atleast_1d(torch.as_tensor(found[1]))
+        return self.game._as_profile(found[0], "the profile of suggested_start").expand(
+            *self.game.batch_shape, -1
+        ), prices
+
+    def unique_outcomes(self, a: Tensor) -> Tensor | None:
+        return self.game.unique_outcomes(a)
 
     def jacobian_size(self) -> tuple[int, bool] | None:
         return self.game._jacobian_size()

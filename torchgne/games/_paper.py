@@ -143,6 +143,9 @@ class NormMinimization(PseudoGame):
         shifts = 5 * draw((*_arguments.shape(batch_shape, "batch_shape"), *event), torch.Generator().manual_seed(seed))
         return cls(shifts, squared=squared, dtype=dtype)
 
+    def _is_smooth(self) -> bool:
+        return self.squared and super()._is_smooth()
+
     def utilities(self, a: Tensor) -> Tensor:
         return NormMinimization.deviation_utilities(self, a, a)
 

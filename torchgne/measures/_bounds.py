@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core import autodiff, deadline, duality, projection
 from .._core.ascent import ascend
+from .._core.kinks import Tangent
 from .._core.region import Region
 from .._core.tensors import finite_or_zero, select
 from . import _concavity
@@ -31,6 +32,7 @@ class Bounds:
     `_own`; the others one per instance. `best_multipliers`, on the deviation's rows, are those that gave the
     best first-order bound. Unless `judged`, only the bounds are wanted, and not whether they pass.
     `unsearched` marks the instances whose search for a better response the time limit may have cut short.
+    `choices` are those at the kinks of the best response, if the game has any.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class Bounds:
         self._own_first_order, self._own_slack = players + math.inf, players
         self._own_balanced = self._own_blurred = players > 0
         self._held: Tensor | None = None
+        self.choices: Tensor | None = None
+        self._tilt = self._x.new_zeros(()).expand_as(self._x)
         self.cramped = self.unsearched = torch.zeros_like(profile.feasible)
         self.concave = torch.full_like(profile.feasible, profile.game.certifiable)
 
@@ -124,6 +128,11 @@ class Bounds:
         return self.deviation.to_profile(self._x)
 
     @property
+    def tilt(self) -> Tensor:
+        """What the subgradients behind the best first-order bound add to autograd's slopes."""
+        return self.deviation.to_profile(self._tilt)
+
+    @property
     def multipliers(self) -> Tensor:
         """Those of the best response, on the deviation's rows."""
         return self._y
@@ -149,12 +158,12 @@ class Bounds:
         """Keeps `variables` `(*batch, D)` still in the first-order bound, as their slopes mislead."""
         self._held = self.deviation.from_profile(variables)
 
-    def _try_first_order(self, y: Tensor) -> None:
+    def _try_first_order(self, y: Tensor, tangent: Tangent | None = None) -> None:
         deviation, box = self.deviation, self.box
         if self._held is not None:
             box = torch.where(self._held, deviation.origin, box[0]), torch.where(self._held, deviation.origin, box[1])
         if self._judged:
-            found = first_order(deviation, y, box)
+            found = first_order(deviation, y, box, tangent)
             bound, better = found.total, found.own <= self._own_first_order
             self._slack = torch.where(bound <= self._first_order, found.slack, self._slack)
             self._own_slack = torch.where(better, found.own_slack, self._own_slack)
@@ -164,7 +173,10 @@ class Bounds:
             self._own_balanced, self._own_blurred = self._own_balanced | together, self._own_blurred | found.blurred
         else:
             slope = deviation.from_profile(-self.profile.field)
-            bound = duality.remaining_gain(deviation.region, deviation.origin, slope, y, box)
+            tilt, gap = (0.0, 0.0) if tangent is None else (tangent.tilt, tangent.gap)
+            bound = duality.remaining_gain(deviation.region, deviation.origin, slope + tilt, y, box) + gap
+        if tangent is not None:
+            self._tilt = select(bound <= self._first_order, tangent.tilt, self._tilt)
         self._priced = self._priced + finite_or_zero(y).clamp_min(0)
         self.best_multipliers = select(bound <= self._first_order, y, self.best_multipliers)
         self._first_order, self._upper = self._first_order.minimum(bound), self._upper.minimum(bound)
@@ -183,7 +195,11 @@ class Bounds:
         self._radius = found.radius
         self._upper = torch.where(chosen, self._upper.minimum(found.upper), self._upper)
         self._y = select(chosen, found.y, self._y)
-        self._try_first_order(self._y)
+        if found.choices.shape[-1]:
+            self.choices = found.choices if self.choices is None else select(chosen, found.choices, self.choices)
+        self._try_first_order(
+            self._y, None if self.choices is None else deviation.tangent(deviation.origin, self._y, self.choices)
+        )
         # The response counts also where rounding hides its gain, as it is the better maximiser.
         usable = (
             chosen
@@ -202,7 +218,7 @@ class Bounds:
         """
         deviation, profile = self.deviation, self.profile
         active = profile.finite if active is None else active & profile.finite
-        if not active.any():
+        if not active.any() or (profile.game.source.is_concave() and not deviation.region.smooth):
             return
         probe = _concavity.UtilityProbe(deviation, self.box)
         slack = deviation.from_players(probe.slack_in_box)

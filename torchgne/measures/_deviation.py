@@ -1,10 +1,13 @@
 """The maximisation problem behind exploitability: what deviating from a profile can gain."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from .._core import autodiff, duality
 from .._core.jacobians import DenseJacobian, Jacobian, SeparableJacobian, SparseJacobian
+from .._core.kinks import Functions, Kinks, Tangent, tangent
 from .._core.player_patterns import diagonal_blocks
 from .._core.problem import Problem
 from .._core.region import Region
@@ -103,6 +106,31 @@ class Deviation:
         return Problem(
             region, lambda x: -self.slope(x), self._jacobian, self.eps, descend=descend, layout=layout, copies=copies
         )
+
+    @property
+    def functions(self) -> Functions:
+        return Functions(lambda _, x: self.gain(x), self.region, self.profile.game.source.smooth)
+
+    @cached_property
+    def kinks(self) -> Kinks | None:
+        # Evaluated first, as they must not count among the gain's own calls.
+        self.profile.utilities  # noqa: B018
+        return Kinks.find(self.functions, self.origin)
+
+    @cached_property
+    def _arguments_at_anchor(self) -> Tensor:
+        assert self.kinks is not None
+        profile = Profile(self.profile.game, self.profile.region.anchor.expand_as(self.profile.x))
+        rest = Deviation(profile, "ve" if self.joint else "gne", self.reg)
+        try:
+            profile.utilities  # noqa: B018
+            return self.kinks.arguments(rest.functions, rest.origin)
+        except autodiff.REFUSALS:
+            return torch.zeros_like(self.kinks.weights)
+
+    def tangent(self, x: Tensor, y: Tensor, choices: Tensor) -> Tangent:
+        assert self.kinks is not None
+        return tangent(self.kinks, self.functions, x, y, choices, self.profile.stored_eps, self._arguments_at_anchor)
 
     def box(self, radius: Tensor) -> tuple[Tensor, Tensor]:
         """The deviations that a bound covers."""

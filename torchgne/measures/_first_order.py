@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import duality
+from .._core.kinks import Tangent
 from .._core.tensors import WIDE, finite_or_zero, nan_to_inf
 from ._deviation import Deviation
 from ._tolerance import LEVELS, ROUNDINGS, nearness
@@ -33,10 +34,18 @@ class FirstOrder:
     blurred: Tensor
 
 
-def first_order(deviation: Deviation, y: Tensor, box: tuple[Tensor, Tensor]) -> FirstOrder:
-    """It takes no difference of utilities, and no evaluation of them."""
+def first_order(deviation: Deviation, y: Tensor, box: tuple[Tensor, Tensor], tangent: Tangent | None) -> FirstOrder:
+    """It takes no difference of utilities, and no evaluation of them. On kinks, `tangent` corrects the slopes."""
+    slope = deviation.from_profile(-deviation.profile.field)
+    found = _first_order(deviation, slope if tangent is None else slope + tangent.tilt, y, box)
+    if tangent is not None:
+        found.total = found.total + tangent.gap
+        found.own = found.own + (tangent.gap.unsqueeze(-1) if deviation.joint else tangent.gap)
+    return found
+
+
+def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tensor, Tensor]) -> FirstOrder:
     profile, region, x = deviation.profile, deviation.region, deviation.origin
-    slope = deviation.from_profile(-profile.field)
     if not region.count:
         gains = nan_to_inf(duality.linear_gains(slope, x, box))
         own, total = deviation.by_player(gains), gains.sum(-1)

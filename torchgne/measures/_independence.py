@@ -26,13 +26,21 @@ def require_independent(game: LoweredGame, a: Tensor, claimed: Tensor) -> None:
     if game.source.built_in:
         return
     a = select(claimed, a, game.probes(1)[0].expand_as(a))
-    if _slopes_differ(Profile(game, a), claimed):
+    profile = Profile(game, a)
+    if _slopes_differ(profile, claimed) and any(_slopes_differ(near, claimed) for near in _beside(profile)):
         raise ValueError(
             "utilities cannot be used at the profile in question: a player's slope there is not the one that "
             "deviating alone gives. Instances must not interact, deviation_utilities must agree with utilities, "
             "and in an AggregativeGame or a NetworkGame a utility may depend only on the player's own action and the "
             "aggregate, or their neighbours' sum."
         )
+
+
+def _beside(profile: Profile) -> list[Profile]:
+    """On a kink, rounding decides which side's slope a computation takes. Beside it, all must agree."""
+    draws = fixed_uniform(profile.x.shape[-1:], profile.x, seed=32) - 0.5
+    move = profile.stored_eps**0.5 * profile.x.abs().maximum(profile.scale.lengths) * (draws + draws.sign())
+    return [Profile(profile.game, profile.region.clamp(profile.x + way).to(profile.a.dtype)) for way in (move, -move)]
 
 
 def _slopes_differ(profile: Profile, claimed: Tensor) -> bool:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from .._core import deadline, duality
 from .._core.jacobians import PlayerMatrices
+from .._core.kinks import Kinks
 from .._core.sparse import Sparse
 from .._core.tensors import WIDE
+from .._lowered.equilibrium import equilibrium_functions
 from .._lowered.game import LoweredGame
 from . import _scale, _tolerance
 
@@ -67,7 +69,12 @@ class Profile:
     @cached_property
     def scale(self) -> _scale.Scale:
         field_at = _scale.stacked(self.field_at, self.game.payoffs.deviation_cost)
-        return _scale.measure(field_at, self.region, self.x, self.field, self._reach[1], self.eps)
+        return _scale.measure(field_at, self.region, self.x, self.field, self._reach[1], self.eps, self._has_kinks)
+
+    def _has_kinks(self) -> bool:
+        functions = equilibrium_functions(self.game)
+        found = None if functions.smooth else Kinks.find(functions, self.x)
+        return found is not None and bool(found.calls[0])
 
     @cached_property
     def tolerance(self) -> _tolerance.Tolerance:

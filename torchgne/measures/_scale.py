@@ -33,6 +33,10 @@ _LINKS = 3
 # A row holds its variables if it is nearer than this share of its terms.
 _NEAR = 1e-3
 _FADED = 1e-9
+# Beyond this distance, rounding may hide a constant in a kink's argument, so the kink explains no length.
+_RESOLVED = 1e12
+# At a kink, a nudge this many times longer finds a difference quotient that is smaller by the second factor.
+_LONGER, _FLATTER = 100.0, 2.0
 
 Field = Callable[[Tensor], Tensor]
 
@@ -48,6 +52,7 @@ class Scale:
         useful_slopes: `slopes`, less what equalities absorb.
         near_slopes: `slopes` over lengths of at most `LONGEST`.
         terms, useful_terms: the size of the terms in the slope, explained or not, which rounding acts on.
+        bending: the part of `useful_slopes` that the variables of the shortest length cause, unless by a kink.
         faded: the slope, here and halfway, is next to nothing beside that at the anchor.
     """
 
@@ -59,6 +64,7 @@ class Scale:
     near_slopes: Tensor
     terms: Tensor
     useful_terms: Tensor
+    bending: Tensor
     faded: Tensor
 
 
@@ -68,21 +74,34 @@ def units(region: Region) -> Tensor:
     return (upper - lower).clamp_max(1)
 
 
-def measure(field_at: Field, region: Region, a: Tensor, field: Tensor, widths: Tensor, eps: float) -> Scale:
-    """`field_at` takes points on a new first axis. `widths` are the enclosure's, and infinite where it is open."""
+def measure(
+    field_at: Field, region: Region, a: Tensor, field: Tensor, widths: Tensor, eps: float, kinked: Callable[[], bool]
+) -> Scale:
+    """`field_at` takes points on a new first axis. `widths` are the enclosure's, and infinite where it is open.
+
+    `kinked` tells whether the utilities have kinks, and is asked only where a slope changes suspiciously fast.
+    """
     anchor, field = region.anchor.expand_as(a), finite_or_zero(field)
     distance = finite_or_zero(a - anchor).abs()
     at_anchor, halfway = field_at(torch.stack([anchor, anchor.lerp(a, 0.5)]))
     unit, stays = units(region), _stays(field_at, region, a, at_anchor)
     lengths = distance.maximum(_least_lengths(unit, stays, distance))
     tangent = tangent_part(region, torch.where(widths.isfinite(), widths, lengths))
-    directions = _directions(a - anchor)
+    directions, across_kinks = _directions(a - anchor), False
 
     def sizes(slopes: Tensor) -> tuple[Tensor, Tensor]:
         whole = slopes.abs().amax(0)
         return whole, whole.minimum(tangent(slopes).abs().amax(0)) if region.equality.any() else whole
 
     def nudged(over: Tensor, nudge: Tensor | float) -> Tensor:
+        found = quotients(over, nudge)
+        if not across_kinks:
+            return found
+        # A slope that jumps, or rises as a root does, counts with its change over a stride, not as a vast curvature.
+        jumps = (_FLATTER * quotients(over, _LONGER * nudge).abs() < found.abs()) & (distance < _RESOLVED)
+        return torch.where(jumps, quotients(over, _STRIDE), found)
+
+    def quotients(over: Tensor, nudge: Tensor | float) -> Tensor:
         moved = torch.addcmul(a, directions, over * nudge)
         points = region.clamp(torch.where(region.clamp(moved) == moved, moved, 2 * a - moved))
         return finite_or_zero(field_at(points) - field).div_(nudge)
@@ -99,8 +118,16 @@ def measure(field_at: Field, region: Region, a: Tensor, field: Tensor, widths: T
         return sizes(found)
 
     steepness, useful_steepness = sizes(field.unsqueeze(0))
-    terms, useful_terms = changes(lengths)
     along_ray = steepness + 2 * (halfway - field).abs()
+    terms, useful_terms = changes(lengths)
+    across_kinks = bool((terms > _CANCELLATION * along_ray).any()) and kinked()
+    pressed = ((a <= region.lower) & (field > 0)) | ((a >= region.upper) & (field < 0))
+    short, bending = (lengths <= SHORTEST) & ~pressed, torch.zeros_like(terms)
+    if across_kinks:
+        steepest, (terms, useful_terms) = terms, changes(lengths)
+        short = short & (steepest <= _CANCELLATION * terms)
+    if short.any():
+        bending = changes(lengths * short)[1].minimum(useful_terms)
     # Where the slope is constant or undefined on the way, nothing speaks against the length.
     slope_share = share = (_CANCELLATION * along_ray / terms).nan_to_num(1.0, 1.0).clamp_max(1)
     doubtful = share < 1 / _CANCELLATION
@@ -128,6 +155,7 @@ def measure(field_at: Field, region: Region, a: Tensor, field: Tensor, widths: T
         steepness + near.minimum(slope_share * terms),
         steepness + rounded,
         useful_steepness + useful_rounded,
+        slope_share * bending,
         steepness + halfway.abs() < _FADED * at_anchor.abs(),
     )
 

@@ -69,7 +69,7 @@ def tolerance(scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: tor
     arrived = layout.spread(layout.pad(scale.lengths).amax(-1)) <= SHORTEST
     ceiling = levels.slope * scale.useful_slopes
     unseen = 4 * WIDE_EPS * scale.slopes
-    noise = torch.where(arrived, ceiling, resolution.minimum(ceiling)).maximum(unseen)
+    noise = resolution.minimum(ceiling).fmax(arrived * levels.slope * scale.bending).maximum(unseen)
     # A variable that is pressed against its bound has nothing at stake, however steep its slope.
     stakes = finite_or_zero(layout.total(scale.useful_slopes * scale.lengths * (reach > 0)))
     carried = noise.minimum(unseen.addcmul(scale.useful_slopes, scale.explained, value=_MOST_CARRIED))

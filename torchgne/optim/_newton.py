@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.kinks import LiftedProblem
 from .._core.kkt import MARGIN, KKTSolver
 from .._core.kkt_state import SOLVED, KKTState
 from .._core.problem import Problem
@@ -29,6 +30,7 @@ class Start:
         margin: the share of the box by which it is moved off the bounds.
         held: the values of the variables to hold still, and NaN for the others.
         give: by how much each row is loosened, which is no more than rounding.
+        lifted: the game's problem with its kinks' choices as further variables, to be solved in its place.
     """
 
     warm: bool = True
@@ -37,6 +39,7 @@ class Start:
     multipliers: Tensor | None = None
     held: Tensor | None = None
     give: Tensor | None = None
+    lifted: LiftedProblem | None = None
 
 
 class Newton(GameOptimizer):
@@ -96,6 +99,8 @@ class Newton(GameOptimizer):
     def _problem(self) -> Problem:
         if self._solver:
             return self._solver.problem
+        if self._start.lifted:
+            return self._start.lifted
         game = self._fixed or replace(self._lowered, constant=self._constant)
         return equilibrium_problem(game, self._options()["general"], self._start.held, self._start.give)
 
@@ -106,7 +111,11 @@ class Newton(GameOptimizer):
         if self._fixed is not None:
             self._solver = solver
         spent: Tensor | int = 0
-        if last is None:
+        if last is None and self._start.lifted:
+            lifted, eps = self._start.lifted, torch.finfo(profile.dtype).eps if self._start.warm else None
+            y, ownership = self._start.multipliers, lifted.original.ownership
+            lifted.begin(solver, x, ownership.pairs(y) if ownership and y is not None else y, eps, self._start.margin)
+        elif last is None:
             y = self._start.multipliers
             y = problem.ownership.pairs(y) if problem.ownership and y is not None else y
             solver.start(x, y, warm=self._start.warm, margin=self._start.margin)
@@ -119,7 +128,8 @@ class Newton(GameOptimizer):
             solver.step(self._active, min(options["lr"], 1.0))
         # Each iteration counts as a gradient and the D rows of a Jacobian.
         evaluations = state["evaluations"] + (solver.state.iterations - spent) * (x.shape[-1] + 1)
-        result = self._projector()(select(x.isfinite().all(-1), solver.state.x, x).to(profile.dtype), None)
+        best = solver.state.x[..., : x.shape[-1]]
+        result = self._projector()(select(x.isfinite().all(-1), best, x).to(profile.dtype), None)
         state.update(solver.state.stored(), evaluations=evaluations, written=result.to(WIDE))
         if self._solver is None:
             state["witness"] = _witness(solver)
@@ -127,10 +137,13 @@ class Newton(GameOptimizer):
 
     def _multipliers(self) -> Tensor | None:
         y = self._own_state.get("y")
-        if y is None or not self._options()["general"]:
+        if y is None or not (self._options()["general"] or self._start.lifted):
             return y
         problem = self._problem()
-        assert problem.ownership is not None
+        if isinstance(problem, LiftedProblem):
+            y, problem = problem.inner(y), problem.original
+        if problem.ownership is None:
+            return y
         return problem.ownership.table(y, problem.region.count)
 
     def _resting(self) -> Tensor | None:
