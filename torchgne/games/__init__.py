@@ -3,6 +3,8 @@
 from ._aggregative import AggregativeGame
 from ._base import PseudoGame
 from ._catalogue import CatalogueEntry, catalogue, load
+from ._economies.exchange import ExchangeEconomy
+from ._economies.fisher import FisherMarket
 from ._functional import FunctionalGame
 from ._linear_quadratic import LinearQuadratic
 from ._markets import Charging, Cournot, RiverBasin
@@ -10,6 +12,7 @@ from ._module import ModuleGame
 from ._network import NetworkGame
 from ._normal_form import NormalForm
 from ._paper import Bilinear, NormMinimization
+from ._traffic.wardrop import Wardrop
 
 __all__ = [
     "AggregativeGame",
@@ -17,6 +20,8 @@ __all__ = [
     "CatalogueEntry",
     "Charging",
     "Cournot",
+    "ExchangeEconomy",
+    "FisherMarket",
     "FunctionalGame",
     "LinearQuadratic",
     "ModuleGame",
@@ -25,6 +30,7 @@ __all__ = [
     "NormalForm",
     "PseudoGame",
     "RiverBasin",
+    "Wardrop",
     "catalogue",
     "load",
 ]

@@ -1,0 +1,1 @@
+"""Markets for divisible goods: Fisher's, and the exchange economy."""

@@ -1,0 +1,1 @@
+"""Traffic assignment: the game, its files, and a start from routes."""

@@ -1,0 +1,91 @@
+"""The graph of a road network, and shortest routes through it. All of it is NumPy and SciPy on the host."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+class Roads:
+    """Links between nodes that are numbered without gaps, zones first. Routes do not cross the first `closed` nodes."""
+
+    def __init__(self, tails: np.ndarray, heads: np.ndarray, zones: int, first_thru_node: int) -> None:
+        names = np.union1d(np.arange(zones), np.r_[tails, heads])
+        self.tails, self.heads = np.searchsorted(names, tails), np.searchsorted(names, heads)
+        self.zones, self.nodes, self.links = zones, len(names), len(tails)
+        self.closed = int((names < first_thru_node).sum())
+        # A closed node's links leave from a twin that no link enters, so only its own trips can take them.
+        self._starts, self._sources = (n + self.nodes * (n < self.closed) for n in (self.tails, np.arange(zones)))
+        self._order = self.nodes + self.closed
+
+    def _graph(self, costs: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        """With the cheapest of parallel links only; and the sorted keys and the numbers of the links it has."""
+        from scipy.sparse import csr_matrix
+
+        keys = self._starts * self._order + self.heads
+        order = np.lexsort((costs, keys))
+        kept = order[np.diff(keys[order], prepend=-1) != 0]
+        first = np.searchsorted(self._starts[kept], np.arange(self._order + 1))
+        return csr_matrix((costs[kept], self.heads[kept], first), (self._order,) * 2), keys[kept], kept
+
+    def shortest(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`(zones, nodes)` each: the least cost from each zone to each node, and the last link on the way, or -1."""
+        from scipy.sparse import csgraph
+
+        graph, keys, kept = self._graph(costs)
+        search = csgraph.johnson if costs.min() < 0 else csgraph.dijkstra
+        try:
+            found = search(graph, indices=self._sources, return_predecessors=True)
+        except csgraph.NegativeCycleError:
+            raise ValueError("tolls are so negative that a cycle of links pays for driving round it") from None
+        least, before = (part[:, : self.nodes] for part in found)
+        place = np.searchsorted(keys, before.astype(np.int64) * self._order + np.arange(self.nodes))
+        last, own = np.where(before < 0, -1, kept[place.clip(max=len(kept) - 1)]), np.arange(self.zones)
+        least[own, own], last[own, own] = 0, -1
+        return least, last
+
+    def routes(self, last: np.ndarray, origins: np.ndarray, destinations: np.ndarray) -> Any:
+        """A sparse `(pairs, links)` matrix of the routes that `shortest` found."""
+        from scipy.sparse import csr_matrix
+
+        pairs, nodes, rows, columns = np.arange(len(origins)), destinations, [], []
+        while len(pairs):
+            links = last[origins[pairs], nodes]
+            pairs, links = pairs[links >= 0], links[links >= 0]
+            rows.append(pairs)
+            columns.append(links)
+            nodes = self.tails[links]
+        positions = np.concatenate([origins[:0], *rows]), np.concatenate([origins[:0], *columns])
+        return csr_matrix((np.ones(len(positions[0])), positions), (len(origins), self.links))
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """`(zones, nodes)`: whether any route leads there."""
+        return np.isfinite(self.shortest(np.ones(self.links))[0])
+
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """`(zones, links)`: whether trips from the zone may take the link."""
+        origin = np.arange(self.zones)[:, None]
+        leaves = self.reached[:, self.tails] & ((self.tails >= self.closed) | (self.tails == origin))
+        return leaves & (self.heads != origin) & (self.heads != self.tails)
+
+    @cached_property
+    def balanced(self) -> np.ndarray:
+        """`(zones, nodes)`: the nodes at which each zone's flow gets a row. That of the zone itself would follow."""
+        return self.reached & (np.arange(self.nodes) != np.arange(self.zones)[:, None])
+
+    def outflow(self) -> Any:
+        """The sparse map from all zones' flows to what leaves each `balanced` node, less what enters it."""
+        from scipy.sparse import coo_matrix
+
+        origin, link = np.nonzero(self.usable)
+        rows = np.r_[self.tails[link], self.heads[link]] + self.nodes * np.tile(origin, 2)
+        entries = np.repeat([1.0, -1.0], len(link)), (rows, np.tile(origin * self.links + link, 2))
+        return coo_matrix(entries, (self.zones * self.nodes, self.zones * self.links)).tocsr()[self.balanced.ravel()]
+
+    def has_cycle(self, among: np.ndarray) -> bool:
+        from scipy.sparse import coo_matrix, csgraph
+
+        graph = coo_matrix((np.ones(among.sum()), (self._starts[among], self.heads[among])), (self._order,) * 2)
+        return csgraph.connected_components(graph, connection="strong")[0] < self._order

@@ -1,0 +1,252 @@
+"""Wardrop's user equilibrium of a road network."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.sparse import indices, on_host
+from ..._core.tensors import WIDE, as_data, as_matrix, check_count, check_positive, register
+from ...constraints import AggregateCap, Constraint
+from .._aggregative import AggregativeGame
+from .._data import GameData, multipliers_of, profile_of
+from . import routing, tntp
+from .roads import Roads
+from .route_flows import Links
+
+# With up to this many flows in each of more than this many instances, the batched KKT solver beats a loop over routes.
+_FEW_FLOWS, _FEW_INSTANCES = 500, 16
+# Beyond this many links, the dense matrix of that start would take over 500 MB.
+_MOST_ROUTED_LINKS = 8000
+_LINK_DATA = ("free_flow_time", "capacity", "b", "power", "tolls")
+
+
+class Wardrop(AggregativeGame):
+    """Traffic in which every trip takes a cheapest route (Wardrop 1952).
+
+    At flow v, a link takes `free_flow_time (1 + b (v / capacity)^power)`, and costs that plus its toll. A player is
+    all the trips from one zone, and chooses their flow on each link. Each driver is too small to matter, so every
+    player's utility is minus Beckmann's potential, whose slope is the link's cost.
+
+    Args:
+        tails, heads: `(links,)`, the nodes at which each link starts and ends, counted from 0.
+        demand: `(*batch, zones, zones)`, the trips from row to column. The zones are the first nodes. Trips within a
+            zone take no link. They, and entries of 0, get no gradient.
+        free_flow_time, capacity, b, power, tolls: a number, or shape `(*batch, links)`. Tolls are in units of time.
+        max_flow: the same, a limit that all drivers share. It may be infinite on some links.
+        first_thru_node: no route passes through a node below this.
+    """
+
+    free_flow_time: Tensor
+    capacity: Tensor
+    b: Tensor
+    power: Tensor
+    tolls: Tensor
+    event_ndims = dict.fromkeys(_LINK_DATA, 1)
+
+    def __init__(
+        self, tails: Any, heads: Any, demand: Any, free_flow_time: Any, capacity: Any = 1, b: Any = 0.15,
+        power: Any = 4, *, tolls: Any = 0, max_flow: Any = None, first_thru_node: int = 0,
+        dtype: torch.dtype | None = None, device: torch.device | str | None = None,
+    ) -> None:  # fmt: skip
+        ends = _nodes(tails, "tails"), _nodes(heads, "heads")
+        links = len(ends[0])
+        if len(ends[1]) != links:
+            raise ValueError(f"heads must have one entry for each of the {links} tails, got {len(ends[1])}")
+        given = dict(zip(_LINK_DATA, (free_flow_time, capacity, b, power, tolls)))
+        given |= {} if max_flow is None else {"max_flow": max_flow}
+        axes = {name: min(1, as_data(value, name, infinite=True).ndim) for name, value in given.items()}
+        data = GameData(dtype, ("max_flow",), demand=(demand, 2), **{name: (given[name], axes[name]) for name in given})
+        zones = check_count(data.tensors["demand"].shape[-1], "the number of zones in demand")
+        data.require("demand", (zones, zones))
+        for name in given:
+            if data.tensors[name].shape[-1:] != (1,):
+                data.require(name, (links,) * axes[name])
+        data.require_positive("demand", *(name for name in given if name != "tolls"), or_zero=True)
+        trips = _Trips(*ends, data.tensors["demand"], check_count(first_thru_node, "first_thru_node", 0))
+        limits = [] if max_flow is None else [_Limits(data.tensors["max_flow"], trips)]
+        super().__init__(zones, links, [trips, *limits], aggregate="sum", **data.arguments(device))
+        data.store(self, *_LINK_DATA)
+        if ((self.capacity == 0) & (self.b * self.free_flow_time > 0)).any():
+            raise ValueError("capacity must be positive where the time depends on the flow, got 0")
+
+    @classmethod
+    def from_tntp(
+        cls, net_path: str | os.PathLike[str], trips_path: str | os.PathLike[str], *, toll_factor: float | None = None,
+        distance_factor: float | None = None, **arguments: Any,
+    ) -> "Wardrop":  # fmt: skip
+        """Reads a network and its trips in the TNTP format. Links keep the file's order, and node k becomes k - 1.
+
+        Args:
+            toll_factor, distance_factor: the time that a unit of the file's toll and length is worth. By default the
+                file's `<TOLL FACTOR>` and `<DISTANCE FACTOR>`, or else 0.
+            arguments: those of the constructor, which replace the file's data.
+        """
+        for name, factor in (("toll_factor", toll_factor), ("distance_factor", distance_factor)):
+            if factor is not None:
+                check_positive(factor, name, or_zero=True)
+        found = tntp.read(net_path, trips_path, toll_factor, distance_factor)
+        try:
+            return cls(**found | arguments)
+        except _NoRoute as error:
+            origin, destination = (zone + 1 for zone in error.pair)
+            raise ValueError(
+                f"trips_path has trips from zone {origin} to zone {destination}, but net_path has no route for them"
+            ) from None
+
+    @property
+    def _trips(self) -> "_Trips":
+        return next(module for module in self.constraint_modules if isinstance(module, _Trips))
+
+    @property
+    def _limits(self) -> "_Limits | None":
+        return next((module for module in self.constraint_modules if isinstance(module, _Limits)), None)
+
+    @property
+    def demand(self) -> Tensor:
+        return self._trips.demand
+
+    def _congestion(self, flows: Tensor) -> Tensor:
+        """The time that `flows`, `(..., m, links)`, add to that of an empty link."""
+        time, capacity, b, power = (torch.atleast_1d(getattr(self, name)).unsqueeze(-2) for name in _LINK_DATA[:4])
+        return time * b * (flows.clamp_min(0) / torch.where(capacity > 0, capacity, 1)) ** power
+
+    def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
+        time, capacity, b, power, tolls = (torch.atleast_1d(getattr(self, name)).unsqueeze(-2) for name in _LINK_DATA)
+        capacity = torch.where(capacity > 0, capacity, 1)
+        # One power of the flow, so that its slope is finite at 0 also for a power below 1.
+        delay = time * b * capacity / (power + 1) * (aggregate.clamp_min(0) / capacity) ** (power + 1)
+        return -((time + tolls) * aggregate + delay).sum(-1)
+
+    def unique_outcomes(self, a: Tensor) -> Tensor:
+        return self.aggregate(a)
+
+    def link_flows(self, solution: Any) -> Tensor:
+        """`(*batch, links)`, from a `Solution` or a profile."""
+        return self.aggregate(profile_of(solution))
+
+    def link_times(self, solution: Any) -> Tensor:
+        """`(*batch, links)`, without tolls."""
+        return self.free_flow_time + self._congestion(self.link_flows(solution).unsqueeze(-2)).squeeze(-2)
+
+    def link_prices(self, solution: Any) -> Tensor:
+        """`(*batch, links)`: the further toll, or the queue, that keeps each link within `max_flow`."""
+        if self._limits is None:
+            return torch.zeros_like(self.link_flows(solution))
+        return multipliers_of(self, solution, self._limits) * self._limits.capacity.isfinite()
+
+    def relative_gap(self, solution: Any) -> Tensor:
+        """`(*batch)`: the share of all costs that trips would save on today's cheapest routes. It has no gradient.
+
+        Costs include tolls and `link_prices`.
+        """
+        roads = self._trips.roads
+        with torch.no_grad():
+            flows, costs = (
+                self.link_flows(solution),
+                self.link_times(solution) + self.tolls + self.link_prices(solution),
+            )
+            demand = self.demand.expand(*flows.shape[:-1], roads.zones, roads.zones)
+            spent, least = on_host((costs.to(WIDE) * flows).sum(-1)), np.full(flows.shape[:-1], np.nan)
+        for index in np.ndindex(least.shape):
+            if np.isfinite(spent[index]):
+                cheapest = roads.shortest(on_host(costs[index].to(WIDE)))[0][:, : roads.zones]
+                least[index] = np.vdot(np.where(np.isfinite(cheapest), cheapest, 0), on_host(demand[index]))
+        return torch.as_tensor((spent - least) / np.where(spent == 0, 1, np.abs(spent))).to(flows)
+
+    def _links(self, index: tuple[int, ...]) -> Links:
+        shape, limits = (*self.batch_shape, self.dims[0]), self._limits
+        named = [getattr(self, name) for name in _LINK_DATA]
+        named.append(torch.tensor(torch.inf) if limits is None else limits.capacity)
+        time, capacity, b, power, tolls, limit = (on_host(data.to(WIDE).expand(shape)[index]) for data in named)
+        return Links(time + tolls, time * b, np.where(capacity > 0, capacity, 1), power, limit)
+
+    def _needs_routes(self) -> bool:
+        """Routes are mostly the faster. They also keep flow from circling on links that cost nothing."""
+        roads = self._trips.roads
+        free = (self.free_flow_time + self.tolls <= 0).expand(*self.batch_shape, roads.links).reshape(-1, roads.links)
+        subsidised = bool((self.free_flow_time + self.tolls < 0).any()) and roads.has_cycle(np.ones(roads.links, bool))
+        faster = roads.zones * roads.links > _FEW_FLOWS or self.batch_shape.numel() <= _FEW_INSTANCES
+        return roads.links <= _MOST_ROUTED_LINKS and (faster or subsidised or roads.has_cycle(on_host(free.any(0))))
+
+    def suggested_start(self) -> tuple[Tensor, Tensor] | None:
+        if not self._needs_routes():
+            return None
+        roads, like = self._trips.roads, self.free_flow_time
+        demand = on_host(self.demand.to(WIDE).expand(*self.batch_shape, roads.zones, roads.zones))
+        profiles, multipliers = [], []
+        for index in np.ndindex(tuple(self.batch_shape)):
+            links = self._links(index)
+            found = routing.assign(roads, links, demand[index])
+            profiles.append(torch.as_tensor(found.flows).to(like))
+            # A node's multiplier is the cost of getting there, at the flows as the game's dtype holds them.
+            costs = links.costs(on_host(profiles[-1].to(WIDE).sum(0))) + found.prices
+            least = roads.shortest(np.nan_to_num(costs))[0][roads.balanced]
+            columns = [np.zeros(2 * found.flows.size), least.clip(0), (-least).clip(0)]
+            multipliers.append(np.concatenate(columns + [found.prices] * (self._limits is not None)))
+        prices = torch.as_tensor(np.stack(multipliers), device=like.device)
+        return torch.stack(profiles).reshape(*self.batch_shape, -1), prices.reshape(*self.batch_shape, -1)
+
+
+class _NoRoute(ValueError):
+    pair: tuple[int, int]
+
+
+class _Trips(Constraint):
+    """Each zone's flows carry its trips. They are not negative, and 0 on the links that it cannot use."""
+
+    demand: Tensor
+    exact_rows = True
+
+    def __init__(self, tails: np.ndarray, heads: np.ndarray, demand: Tensor, first_thru_node: int) -> None:
+        super().__init__()
+        self.roads = Roads(tails, heads, demand.shape[-1], first_thru_node)
+        self._outflow = as_matrix(self.roads.outflow(), "links")
+        register(self, "demand", demand)
+
+    def between_zones(self) -> Tensor:
+        """The demand that takes some link."""
+        roads, wanted = self.roads, self.demand > 0
+        if not self.demand.is_meta:
+            stranded = on_host(wanted).reshape(-1, roads.zones, roads.zones).any(0) & ~roads.reached[:, : roads.zones]
+            if stranded.any():
+                origin, destination = map(int, np.argwhere(stranded)[0])
+                error = _NoRoute(f"demand has trips from zone {origin} to zone {destination}, but no route leads there")
+                error.pair = origin, destination
+                raise error
+        return torch.where(wanted & ~torch.eye(roads.zones, dtype=torch.bool, device=wanted.device), self.demand, 0)
+
+    def variable_bounds(self, dims: tuple[int, ...]) -> tuple[float, Tensor]:
+        # No route takes a link twice, so this bound never binds. It closes the set for the certificate.
+        trips = self.between_zones().detach().sum(-1, keepdim=True)
+        return 0.0, (2 * trips * indices(self.roads.usable, trips.device)).flatten(-2)
+
+    def linear_rows(self, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        ending = torch.nn.functional.pad(self.between_zones(), (0, self.roads.nodes - self.roads.zones))
+        return self._outflow, -ending.flatten(-2)[..., indices(np.flatnonzero(self.roads.balanced), ending.device)]
+
+
+class _Limits(AggregateCap):
+    """`AggregateCap`, with a limit that no flow reaches in place of an infinite one."""
+
+    def __init__(self, max_flow: Tensor, trips: _Trips) -> None:
+        Constraint.__init__(self)
+        register(self, "capacity", max_flow)
+        # In a tuple, it stays out of the submodules, among which the game has it already.
+        self._trips = (trips,)
+
+    def _caps(self) -> Tensor:
+        most = 2 * self._trips[0].between_zones().detach().sum((-2, -1)).unsqueeze(-1)
+        return torch.where(self.capacity.isinf(), torch.where(most > 0, most, 1), self.capacity)
+
+
+def _nodes(given: Any, name: str) -> np.ndarray:
+    nodes = on_host(as_data(given, name))
+    if nodes.ndim != 1 or not len(nodes):
+        raise ValueError(f"{name} must list one node for each link, got shape {nodes.shape}")
+    wrong = (nodes < 0) | (nodes > 2**53) | (nodes % 1 != 0)
+    if wrong.any():
+        raise ValueError(f"{name} must hold whole numbers from 0 on, got {nodes[wrong][0]}")
+    return nodes.astype(np.int64)
