@@ -4,7 +4,8 @@
 
 Everything runs in float64, in one warm process limited to the same threads; a time is the median of
 several runs. Ours includes building the game and the certificate. Peak memory, the cold start, the growth
-and the compilation are each measured in a fresh process.
+and the compilation are each measured in a fresh process. The rows for Sioux Falls and Anaheim need the environment
+variable TNTP_FOLDER, a folder with their files.
 """
 
 import argparse
@@ -23,12 +24,13 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = str(THREADS)
 
 import torch  # noqa: E402
+from economic_models import ECONOMIC_MODELS  # noqa: E402
 from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
 from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps  # noqa: E402
 
 import torchgne as tg  # noqa: E402
 
-WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS
+WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS | ECONOMIC_MODELS
 # By option: what grows, its workload, and the smaller of two sizes that are ten times apart.
 GROWTH = {
     "cars": ("cars", lambda size: Cars(size, "separable"), 10_000),

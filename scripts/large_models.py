@@ -33,11 +33,17 @@ class Model(Workload):
     def game(self) -> tg.PseudoGame:
         raise NotImplementedError
 
-    def ours(self) -> np.ndarray:
+    def solved(self) -> tuple[tg.PseudoGame, tg.Solution]:
         # Orderings are kept from one game for the next with the same pattern, but each run should pay for its own.
         for kept in _CACHES:
             kept.cache_clear()
-        return self._solve(self.game())
+        game = self.game()
+        solution = tg.solve(game, strict=True)
+        self.bound = solution.exploitability.max().item()
+        return game, solution
+
+    def ours(self) -> np.ndarray:
+        return self.solved()[1].profile.numpy()
 
 
 class Potential(Model):

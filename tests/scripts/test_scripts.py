@@ -25,6 +25,18 @@ def test_the_true_costs_are_recovered(script):
     close(*script("recover_costs"), 1e-3)
 
 
+def test_learned_tolls_remove_braesss_paradox(script, tmp_path):
+    untolled, tolled, closed = script("braess_tolls", str(tmp_path / "tolls.png"))
+    close([untolled, tolled, closed], [84 + 4.5 * 12 / 6.5, 84, 84], 1e-6)
+    assert (tmp_path / "tolls.png").stat().st_size > 0
+
+
+def test_valuations_are_recovered_to_within_the_noise(script, tmp_path):
+    found, true = script("recover_valuations", str(tmp_path / "valuations.png"))
+    close(found / true, 1, 0.02)
+    assert (tmp_path / "valuations.png").stat().st_size > 0
+
+
 def test_a_network_learns_equilibria(script):
     before, after = script("predict_equilibria")
     assert after < before / 10
@@ -61,8 +73,9 @@ def test_quick_reproduction(script, tmp_path):
     assert len((folder / "restarts.csv").read_text().splitlines()) == 17
 
 
-def test_quick_benchmark_checks_its_answers():
+def test_quick_benchmark_checks_its_answers(monkeypatch):
+    monkeypatch.delenv("TNTP_FOLDER", raising=False)
     command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick"]
     rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
     errors = [float(row[3]) for row in rows if row[3].strip()]
-    assert len(errors) == 14 and max(errors) < 1e-8
+    assert len(errors) == 18 and max(errors) < 1e-8
