@@ -46,7 +46,7 @@ def main(picture: str = "braess-tolls.png") -> tuple[float, float, float]:
     left.set(ylabel="mean time of a trip")
     for tail, head, curve, dashes in zip(TAILS, HEADS, zip(*history), ("-", "-", "--", "--", "-.")):
         right.plot(curve, dashes, label=f"link {tail} → {head}" + " (short cut)" * ((tail, head) == (2, 3)))
-    right.set(ylabel="toll, in units of time")
+    right.set(ylabel="toll, in units of time", ylim=(-0.5, 1.6 * max(history[-1])))
     for axes in (left, right):
         axes.set(xlabel="gradient step", xticks=range(0, len(trips), 5))
         axes.legend()

@@ -52,6 +52,8 @@ SPELLINGS = {
     "leaky_relu": lambda z: F.leaky_relu(z, -1.0),
     "norm": lambda z: torch.linalg.norm(torch.stack([0.6 * z, 0.8 * z], -1), dim=-1),
     "1-norm": lambda z: torch.stack([z / 2, -z / 2]).norm(p=1, dim=0),
+    "fmax": lambda z: (torch.fmax(z, -z) - torch.fmin(z, -z)) / 2,
+    "pairwise_distance": lambda z: F.pairwise_distance(z[..., None], -z[..., None], eps=0) / 2,
     "l1_loss": lambda z: F.l1_loss(z, torch.zeros_like(z), reduction="none"),
 }
 

@@ -103,6 +103,11 @@ class Rewriting(TorchFunctionMode, ABC):
         of_vectors = isinstance(dim, int) or (x.ndim if dim is None else len(dim)) == 1
         return self._norm(x, p, dim, keepdim) if of_vectors or p in (None, "fro") else None
 
+    def _pairwise_distance(
+        self, x: Tensor, x2: Tensor, p: float = 2, eps: float = 1e-6, keepdim: bool = False
+    ) -> Tensor | None:
+        return self._norm(x - x2 + eps, p, -1, keepdim)
+
     def _l1_loss(self, x: Tensor, target: Tensor, reduction: str = "mean") -> Tensor:
         errors = self._abs(x - target)
         return errors if reduction == "none" else errors.mean() if reduction == "mean" else errors.sum()
@@ -116,6 +121,10 @@ def _reduced(function: Callable[[Tensor], Tensor], x: Tensor, dim: _Axes, keepdi
     kept = x.ndim - len(axes)
     result = function(x.movedim(axes, list(range(kept, x.ndim))).flatten(kept))
     return result.reshape([1 if axis in axes else size for axis, size in enumerate(x.shape)]) if keepdim else result
+
+
+def _without_nan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.where(first.isnan(), second, first), torch.where(second.isnan(), first, second)
 
 
 _ALIASES = {"axis": "dim", "keepdims": "keepdim", "ord": "p", "min_val": "min", "max_val": "max"}
@@ -132,6 +141,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "clamp_max": lambda mode, x, max: mode._minimum(x, max),
     "maximum": Rewriting._maximum,
     "minimum": Rewriting._minimum,
+    "fmax": lambda mode, x, other: mode._maximum(*_without_nan(x, other)),
+    "fmin": lambda mode, x, other: mode._minimum(*_without_nan(x, other)),
     "max": Rewriting._max,
     "min": Rewriting._min,
     "amax": Rewriting._amax,
@@ -140,5 +151,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": Rewriting._norm,
     "linalg_norm": Rewriting._linalg_norm,
     "dist": lambda mode, x, other, p=2: mode._norm(x - other, p),
+    "pairwise_distance": Rewriting._pairwise_distance,
     "l1_loss": Rewriting._l1_loss,
 }

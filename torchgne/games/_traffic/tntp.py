@@ -16,7 +16,7 @@ _TOTAL_ROUNDING = 1e-4
 _COLUMNS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "type")
 _NEEDED = _COLUMNS.index("power") + 1
 _TAG = re.compile(r"<([^<>]*)>(.*)")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -35,7 +35,7 @@ class _File:
         self.tags: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
         self.last = 1
-        for number, whole in enumerate(re.split(r"\r*\n|\r", content.decode(encoding, "replace")), 1):
+        for number, whole in enumerate(re.split(r"\r{0,2}\n|\r", content.decode(encoding, "replace")), 1):
             line = whole.partition("~")[0].strip().strip("\x1a")
             self.last = number if whole.strip() else self.last
             if tag := _TAG.fullmatch(line):
