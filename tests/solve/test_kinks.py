@@ -68,6 +68,17 @@ def test_every_spelling_of_a_magnitude_gives_soft_thresholding(name):
     close(torch.autograd.grad(profile.sum(), target)[0], (z - 0.3).abs() > 1, 1e-9)
 
 
+def test_a_player_stays_out_while_rivals_rest_on_a_shared_kink():
+    values, caps = tensor([0.3, 3, 3, 3]) + tensor([0, 3, 3, 3]) * rand(12, 4), 1 + rand(12, 1)
+    profile = solved(
+        [1] * 4, lambda a: values * a - a**2 - 7.3 * (total(a) - caps).relu(), C.Box(0, 5), batch_shape=(12,)
+    ).profile
+    close(total(profile), caps, 1e-12)
+    # Nobody gains by selling less, nor by paying the fine.
+    slopes = values - 2 * profile
+    assert (slopes > -1e-9).all() and (slopes < 7.3).all() and (profile[:, 0] == 0).any()
+
+
 @pytest.mark.parametrize("first", range(0, 24, 4))
 def test_generated_games_are_solved_and_cvxpy_agrees(first):
     for outcome in map(kinked.play, range(first, first + 4)):

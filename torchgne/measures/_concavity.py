@@ -13,7 +13,7 @@ from .._core.sparse import Sparse
 from .._core.tensors import TINY, finite_or_zero, fixed_uniform, left_axis, norm, select
 from . import _rays
 from ._deviation import Deviation
-from ._profile import NEWTON_WIDTH
+from ._profile import NEWTON_WIDTH, Profile
 from ._rays import NOISE, Box, Rays
 from ._response import attained, maximise
 from ._scale import SHORTEST
@@ -29,6 +29,8 @@ _STARTS, _ZOOMED = 10, 4
 _ZOOMS, _ZOOM_POINTS = 5, 6
 # The ends of each bundle of rays that are starts as well.
 _END_STARTS = 4
+# The share by which a profile is moved, to see how large the terms of its utilities are.
+_SHIFT = 1e-2
 
 
 def _indefinite(matrix: Tensor, slack: Tensor, eps: float) -> Tensor:
@@ -74,13 +76,13 @@ def rows_are_bent(region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor,
         return region.smooth_sum(z, y)
 
     start, slope = autodiff.value_and_gradient(priced, x)
+    # A row is near 0 where it has a price, so its value says nothing of the terms that were rounded.
+    terms = start.abs() + finite_or_zero(slope * x).abs().sum(-1)
     bent = _curves_up(priced, x, box[1] - box[0], slack, eps)
     for rays in _rays.rays_in_box(x, box, x.shape[-1], x.shape[-1]):
         along = (slope * (rays.ends - x)).sum(-1)
         values = rays.map(lambda z: autodiff.or_nan(lambda z: priced(z).unsqueeze(-1), z, 1)[..., 0], 1)
-        # A row is near 0 where it has a price, so its value says nothing of the terms that were rounded.
-        terms = start.abs() + finite_or_zero(slope * x).abs().sum(-1)
-        bent = bent | rays.bent(values - start, terms, along, lambda stops: slack, eps)
+        bent = bent | rays.bent(values - start, lambda: terms, along, lambda stops: slack, eps)
     return bent
 
 
@@ -97,6 +99,15 @@ class UtilityProbe:
         profile = self.profile
         noise = (NOISE * profile.eps) * profile.scale.terms * move.abs()
         return profile.layout.total(noise), profile.layout.total(noise * move.abs() / duality.lengths(profile.x))
+
+    @cached_property
+    def _terms(self) -> Tensor:
+        """The size of each utility's terms. Those in rivals' actions may cancel, as in a total less its cap."""
+        profile, x = self.profile, self.profile.x
+        shares = _SHIFT * left_axis(2 * fixed_uniform((1, x.shape[-1]), x, seed=33) - 1, x.ndim - 1)
+        shifted = profile.region.clamp(x * (1 + torch.cat([shares, -shares])))
+        values = autodiff.or_nan(lambda a: Profile(profile.game, a).utilities, shifted, profile.layout.players)
+        return profile.utilities.abs() + finite_or_zero(values - profile.utilities).abs().amax(0) / _SHIFT
 
     @cached_property
     def _box_rays(self) -> list[Rays]:
@@ -155,7 +166,7 @@ class UtilityProbe:
         def slack(stops: Tensor) -> Tensor:
             return torch.addcmul(profile.tolerance.bends, stops, torch.addcmul(linear, stops, square))
 
-        return rays.bent(regrets, profile.utilities, along, slack, profile.eps)
+        return rays.bent(regrets, lambda: self._terms, along, slack, profile.eps)
 
     def bent_in_box(self) -> Tensor:
         """Probes the whole box, feasible or not. It is cheap, but a cost may have a pole outside the set."""

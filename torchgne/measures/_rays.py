@@ -50,11 +50,11 @@ class Rays:
         )
 
     def bent(
-        self, values: Tensor, start: Tensor, slope: Tensor, slack: Callable[[Tensor], Tensor], eps: float
+        self, values: Tensor, terms: Callable[[], Tensor], slope: Tensor, slack: Callable[[Tensor], Tensor], eps: float
     ) -> Tensor:
-        """Where slopes between stops rise. `values` count from a `start` value, at which rays have `slope`.
+        """Where slopes between stops rise. `values` count from the origin, at which rays have `slope`.
 
-        `slack(stops)` is the bend that passes at each stop.
+        `terms()` is the size of what was rounded in the value there, and `slack(stops)` the bend that passes.
         """
         stops = self.stops.reshape(*self.stops.shape, *(1,) * (values.ndim - 2))
         widths = stops.diff(dim=1, prepend=torch.zeros_like(stops[:, :1]))
@@ -65,7 +65,7 @@ class Rays:
         excess = rise.fmax(values - slope.unsqueeze(1) * stops) - slack(stops)
         if not (excess > 0).any():
             return excess.new_zeros(excess.shape[2:], dtype=torch.bool)
-        size = finite_or_zero(values).abs().cummax(1).values + start.abs()
+        size = finite_or_zero(values).abs().cummax(1).values + terms()
         return (excess > NOISE * eps * size).any(1).any(0)
 
 
