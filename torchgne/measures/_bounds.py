@@ -224,7 +224,7 @@ class Bounds:
         slack = deviation.from_players(probe.slack_in_box)
         least = probe.slack_in_box.amin(-1) if deviation.joint else slack
         bent_rows = _concavity.rows_are_bent(
-            deviation.region, deviation.origin, self._priced, self.box, least, profile.eps
+            deviation.region, deviation.origin, self._priced, self.box, least, profile.eps, probe.kink_rays
         )
         refuted = deviation.any(bent_rows | (self._lower > self._upper + slack)) | probe.curves_up().any(-1)
         if deviation.joint:

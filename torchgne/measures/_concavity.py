@@ -1,8 +1,8 @@
 """Probes that can refute the concavity on which the certificate rests. None can prove it."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from .._core.region import Region
 from .._core.sparse import Sparse
 from .._core.tensors import TINY, finite_or_zero, fixed_uniform, left_axis, norm, select
 from . import _rays
+from ._crossings import Crossings
 from ._deviation import Deviation
 from ._profile import NEWTON_WIDTH, Profile
 from ._rays import NOISE, Box, Rays
@@ -66,7 +67,9 @@ def _curves_up(function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, 
     return _indefinite(-torch.stack(basis, -2) @ torch.stack(images, -1), slack, eps)
 
 
-def rows_are_bent(region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor, eps: float) -> Tensor:
+def rows_are_bent(
+    region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor, eps: float, further: Sequence[Rays] = ()
+) -> Tensor:
     """Whether `y . values` is not concave. A row with no multiplier plays no part in a bound."""
     if not region.smooth:
         return torch.zeros_like(x[..., 0], dtype=torch.bool)
@@ -79,9 +82,15 @@ def rows_are_bent(region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor,
     # A row is near 0 where it has a price, so its value says nothing of the terms that were rounded.
     terms = start.abs() + finite_or_zero(slope * x).abs().sum(-1)
     bent = _curves_up(priced, x, box[1] - box[0], slack, eps)
-    for rays in _rays.rays_in_box(x, box, x.shape[-1], x.shape[-1]):
+
+    def value(z: Tensor, within: Box | None) -> Tensor:
+        inside = z if within is None else z.clamp(*within)
+        found = autodiff.or_nan(lambda z: priced(z).unsqueeze(-1), inside, 1)[..., 0]
+        return found.masked_fill((inside != z).any(-1), math.nan)
+
+    for rays in (*_rays.rays_in_box(x, box, x.shape[-1], x.shape[-1], smooth=True), *further):
         along = (slope * (rays.ends - x)).sum(-1)
-        values = rays.map(lambda z: autodiff.or_nan(lambda z: priced(z).unsqueeze(-1), z, 1)[..., 0], 1)
+        values = rays.map(partial(value, within=rays.box), 1)
         bent = bent | rays.bent(values - start, lambda: terms, along, lambda stops: slack, eps)
     return bent
 
@@ -111,8 +120,17 @@ class UtilityProbe:
 
     @cached_property
     def _box_rays(self) -> list[Rays]:
-        layout = self.profile.layout
-        return _rays.rays_in_box(self.deviation.origin, self.box, layout.size, layout.width)
+        layout, smooth = self.profile.layout, self.profile.game.source.smooth
+        return _rays.rays_in_box(self.deviation.origin, self.box, layout.size, layout.width, smooth=smooth)
+
+    @cached_property
+    def _crossings(self) -> Crossings | None:
+        return Crossings.of(self.deviation)
+
+    @cached_property
+    def kink_rays(self) -> list[Rays]:
+        crossings = self._crossings
+        return [crossings.rays(crossings.corners(self.box), self.box)] if crossings else []
 
     @cached_property
     def _long_rays(self) -> list[Rays]:
@@ -170,7 +188,7 @@ class UtilityProbe:
 
     def bent_in_box(self) -> Tensor:
         """Probes the whole box, feasible or not. It is cheap, but a cost may have a pole outside the set."""
-        everything = self._box_rays + self._long_rays
+        everything = self._box_rays + self._long_rays + self.kink_rays
         return torch.stack([self._bent(rays, self._regrets(rays, False)) for rays in everything]).any(0)
 
     def _projected(self, ends: Tensor, region: Region) -> Tensor:
@@ -192,7 +210,10 @@ class UtilityProbe:
         inner = [Rays(origin, self._projected(rays.ends, deviation.region), rays.stops) for rays in self._box_rays]
         outer = self._box_rays if deviation.region.count else []
         bent, peaks, starts = [], [], [rays.ends[:_END_STARTS] for rays in inner]
-        for rays in (*inner, *outer, *self._long_rays, *self._axis_rays()):
+        if crossings := self._crossings:
+            inner.append(crossings.rays(self._projected(crossings.corners(self.box), deviation.region), self.box))
+            starts.append(crossings.beyond(inner[-1])[:_STARTS])
+        for rays in (*inner, *outer, *self._long_rays, *self.kink_rays, *self._axis_rays()):
             regrets = self._regrets(rays, True)
             bent.append(self._bent(rays, regrets))
             peaks.append(_peaks(rays, self._gains(regrets)))

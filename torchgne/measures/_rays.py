@@ -26,6 +26,8 @@ _AXIS_STOPS = 4
 _LAST_STEP = 1e-7
 # The extra stops: two at these shares of the first, and one at this share of the ray.
 _EARLY_STOPS, _LATE_STOP = (1 / 64, 1 / 8), 0.999
+# With these early stops instead, a parabola hides no kink that lifts it above its tangent.
+_HALVED_STOPS = tuple(2.0**power for power in range(-10, 0))
 
 
 @dataclass
@@ -69,30 +71,29 @@ class Rays:
         return (excess > NOISE * eps * size).any(1).any(0)
 
 
-def _tier(size: int) -> int:
+def tier(size: int) -> int:
     return (size > _SMALL) + (size > _LARGE)
 
 
-def _stops(rays: int, count: int, like: Tensor) -> Tensor:
+def _stops(rays: int, count: int, like: Tensor, early: tuple[float, ...] = _EARLY_STOPS) -> Tensor:
     """`count` nearly even stops up to the end itself, with some more near the start and the end."""
     even = (torch.arange(count).to(like) + 0.5 + 0.49 * fixed_uniform((rays, count), like, seed=6)) / count
     even[:, -1] = 1 - _LAST_STEP
     end = torch.ones_like(even[:, :1])
     if count <= 3:
         return torch.cat([even, end], 1)
-    return torch.cat(
-        [even[:, :1] * even.new_tensor(_EARLY_STOPS), even[:, :-1], _LATE_STOP * end, even[:, -1:], end], 1
-    )
+    return torch.cat([even[:, :1] * even.new_tensor(early), even[:, :-1], _LATE_STOP * end, even[:, -1:], end], 1)
 
 
-def rays_in_box(origin: Tensor, box: Box, size: int, width: int) -> list[Rays]:
+def rays_in_box(origin: Tensor, box: Box, size: int, width: int, *, smooth: bool) -> list[Rays]:
     """Two rays to opposite corners, finely divided, and with a `width` above 1 some to random points."""
-    fine, random = _CORNER_STOPS[_tier(size)], _RANDOM_RAYS[_tier(size)]
+    fine, random = _CORNER_STOPS[tier(size)], _RANDOM_RAYS[tier(size)]
     lower, upper = (side.expand_as(origin) for side in box)
-    rays = [Rays(origin, torch.stack([lower, upper]), _stops(2, fine, origin))]
+    early = _EARLY_STOPS if smooth else _HALVED_STOPS
+    rays = [Rays(origin, torch.stack([lower, upper]), _stops(2, fine, origin, early))]
     if width > 1:
         draws = left_axis(fixed_uniform((random, origin.shape[-1]), origin, seed=7), origin.ndim - 1)
-        rays.append(Rays(origin, lower.lerp(upper, draws), _stops(random, _RANDOM_STOPS[_tier(size)], origin)[:, :-1]))
+        rays.append(Rays(origin, lower.lerp(upper, draws), _stops(random, _RANDOM_STOPS[tier(size)], origin)[:, :-1]))
     return rays
 
 
@@ -100,7 +101,7 @@ def long_rays(
     origin: Tensor, enclosure: Box, box: Box, steps: Tensor, wanted: tuple[Tensor, Tensor], size: int
 ) -> list[Rays]:
     """Rays whose stops grow geometrically, in the variables `wanted` on each side; and rays to distant bounds."""
-    fine, coarse = _FINE_DENSITY[_tier(size)], _COARSE_DENSITY[_tier(size)]
+    fine, coarse = _FINE_DENSITY[tier(size)], _COARSE_DENSITY[tier(size)]
     pieces = [(-_DECADES, 0, coarse), (0, _FINE_DECADES, fine), (_FINE_DECADES, _DECADES, coarse)]
     powers = [torch.linspace(low, high, math.ceil((high - low) * density) + 1)[1:] for low, high, density in pieces]
     stops = 10 ** torch.cat(powers).to(origin)
@@ -115,7 +116,7 @@ def long_rays(
         distant = chosen & end.isfinite() & (end != edge)
         if distant.any():
             ends = torch.where(distant, end, origin).unsqueeze(0)
-            rays.append(Rays(origin, ends, _stops(1, _DISTANT_STOPS[_tier(size)], origin)))
+            rays.append(Rays(origin, ends, _stops(1, _DISTANT_STOPS[tier(size)], origin)))
     return rays
 
 

@@ -8,6 +8,7 @@ subgradients that prove it.
 from .derivatives import attach
 from .lifted import LiftedProblem, lift
 from .plan import Functions, Kinks
+from .rows import rows_of
 from .tangents import Tangent, tangent
 
-__all__ = ["Functions", "Kinks", "LiftedProblem", "Tangent", "attach", "lift", "tangent"]
+__all__ = ["Functions", "Kinks", "LiftedProblem", "Tangent", "attach", "lift", "rows_of", "tangent"]

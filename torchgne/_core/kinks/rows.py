@@ -45,15 +45,13 @@ def rows_of(values: Tensor, point: Tensor) -> Tensor:
         return point.new_zeros(*values.shape, point.shape[-1])
     units = left_axis(torch.eye(count).to(values), values.ndim - 1).expand(count, *values.shape)
 
-    def pulled(weights: Tensor, batched: bool) -> Tensor:
-        (found,) = torch.autograd.grad(values, point, weights, True, allow_unused=True, is_grads_batched=batched)
-        return point.new_zeros(*weights.shape[:-1], point.shape[-1]) if found is None else found
+    def pulled(weights: Tensor) -> Tensor:
+        return torch.autograd.grad(values, point, weights, True, materialize_grads=True)[0]
 
     try:
-        rows = torch.cat(
-            [pulled(units[part], True) for part in autodiff.chunks(count, point.numel() * point.shape[-1])]
-        )
+        parts = autodiff.chunks(count, point.numel() * point.shape[-1])
+        rows = torch.cat([torch.vmap(pulled)(units[part]) for part in parts])
     except RuntimeError:
         # Some backward functions cannot be mapped.
-        rows = torch.stack([pulled(unit, False) for unit in units])
+        rows = torch.stack([pulled(unit) for unit in units])
     return finite_or_zero(rows.movedim(0, -2).to(WIDE))
