@@ -68,6 +68,15 @@ def test_every_spelling_of_a_magnitude_gives_soft_thresholding(name):
     close(torch.autograd.grad(profile.sum(), target)[0], (z - 0.3).abs() > 1, 1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+@pytest.mark.parametrize("box", [(-3, 3), (-3, np.inf)])
+def test_a_limit_with_kinks_takes_few_steps_in_any_unit(unit, box):
+    target, limit = tensor([2, -1.5, 0.2, 0.4]), C.Inequality(lambda a: 1 - (a / unit - 0.1).abs().amax(-1))
+    solution = solved([1] * 4, lambda a: -((a / unit - target) ** 2), C.Box(box[0] * unit, box[1] * unit), limit)
+    close(solution.profile / unit, [1.1, -0.9, 0.2, 0.4])
+    assert solution.steps < 20
+
+
 def test_a_player_stays_out_while_rivals_rest_on_a_shared_kink():
     values, caps = tensor([0.3, 3, 3, 3]) + tensor([0, 3, 3, 3]) * rand(12, 4), 1 + rand(12, 1)
     profile = solved(
@@ -113,6 +122,38 @@ def test_a_misleading_subgradient_proves_nothing(utilities, best):
     solution = tg.solve(game, [0.0])
     assert solution.status in ("converged", "local")
     close(utilities(solution.profile), utilities(tensor(best)))
+
+
+@unconverged
+@pytest.mark.parametrize("high", [10, 100, 1e4])
+@pytest.mark.parametrize("subsidy", [torch.relu, lambda z: torch.where(z > 0, z, 0)])
+def test_a_subsidy_just_beyond_a_peak_is_found(subsidy, high):
+    game = functional([1, 1], lambda a: a * (12 - total(a)) + 2 * subsidy(a - 4.4), C.Box(0, high))
+    certificate = tg.certify(game, [4.0, 4.0])
+    close(certificate.regrets, 0.2, 1e-9)
+    assert certificate.upper == torch.inf
+    solution = tg.solve(game)
+    assert solution.status == "local"
+    close(solution.profile.sort().values, [10 / 3, 16 / 3])
+
+
+@pytest.mark.parametrize("simplex", [False, True])
+@pytest.mark.parametrize("distance", [0, 1e-4, 1e-2])
+def test_the_curvature_of_other_variables_hides_no_rising_kink(distance, simplex):
+    way = (rand(20, 1, 6) > 0.7) * (rand(20, 1, 6) - 0.5)
+    way = way + 0.1 * torch.eye(6)[0]
+    free = way - way.mean(-1, keepdim=True) * simplex
+    steepness, rate = 1e3, 2 + 8e3 * distance / free.square().sum(-1)
+
+    def utilities(a):
+        move = a.unflatten(-1, (2, 6)) - 1 / 6
+        return rate * ((move * way).sum(-1) - distance).relu() - steepness * move.square().sum(-1)
+
+    sets = [C.Box(-50, 50), *[C.LinearEquality(torch.eye(2).repeat_interleave(6, 1), 1)] * simplex]
+    certificate = tg.certify(functional([6, 6], utilities, *sets, batch_shape=(20,)), tensor([1 / 6] * 12))
+    best = rate**2 * free.square().sum(-1) / (4 * steepness) - rate * distance
+    assert not certificate.concave.any()
+    close(certificate.regrets / best, 1, 1e-4)
 
 
 @unconverged

@@ -133,8 +133,10 @@ class Problem:
         others = rows.map(lambda entries: finite_or_zero(entries).square())
 
         # What counts is the slope where the row becomes active. As for a quadratic, its square follows the change.
-        change = others.apply((nearby - point.x).square()).sqrt() / 2
-        share = (point.values.abs() / change).nan_to_num(1.0, 1.0)
+        move = nearby - point.x
+        change = others.apply(move.square()).sqrt() / 2
+        turn = ((rows.apply(move) - point.price_rows.apply(move)).abs() / change).nan_to_num(1.0).clamp_max(1)
+        share = (turn * point.values.abs() / change).nan_to_num(1.0, 1.0)
 
         def norms(weights: Tensor) -> Tensor:
             here, there = squares.apply(weights), others.apply(weights) * share
@@ -151,6 +153,10 @@ class Problem:
         distance = largest(finite_or_zero(point.values.abs() / norms))
         length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
         length = torch.where((width > 0) & (width < _VAST * length), width, length)
+        if (pinned := width == 0).any():
+            # Such a variable has no length of its own, and one of 1 may be vast beside the others'.
+            longest = largest(length * ~pinned).unsqueeze(-1).maximum(point.x.abs())
+            length = torch.where(pinned & (longest > 0), length.minimum(longest), length)
         stakes = self._stakes(point, jacobian, length)
         bend = jacobian.magnitude() if stakes is None else jacobian.scaled(stakes.reciprocal()).magnitude() * stakes
         if self.ownership:

@@ -65,6 +65,9 @@ def within_budgets(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor]:
     region = game.constraints(WIDE).region
     (lower, upper), enclosure = region.typical_box(), region.enclosure
     middle, open_ = ((lower + upper) / 2).expand_as(start), (lower > enclosure[0]) | (upper < enclosure[1])
+    least = torch.where(open_, region.anchor, middle).unsqueeze(0)
+    inside = ~(autodiff.or_nan(region.values, least, region.count)[0] < 0) | region.equality
+    middle = torch.where(open_ | inside.all(-1, keepdim=True), middle, start.to(middle))
     factors = left_axis(_GROWTH ** torch.arange(-_GROWTHS, _GROWTHS + 1).to(middle).unsqueeze(-1), start.ndim - 1)
     trials = torch.where(open_, region.anchor.lerp(middle, factors), middle)
     parts = autodiff.chunks(len(trials), start.numel())

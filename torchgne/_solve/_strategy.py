@@ -86,15 +86,16 @@ class Strategy:
         warm = request.x0 is not None or request.starts is not None
         budget = self._steps if request.max_steps is None else request.max_steps
         verdict, margin = None, MARGIN
-        if self._second_order and not warm and game.is_general and game.constraints(WIDE).region.smooth:
-            start, factor = within_budgets(game, start)
-            margin = MARGIN * min(1.0, float(factor.min()))
         if request.suggested and request.starts is None and not self.monitor.looking:
             verdict = proved_start(game, start, multipliers, request.tol)
         if verdict is None:
             if self._second_order and start.numel() <= _LIFTED_AT_ONCE:
                 lifted = lifted_problem(game, start)
                 self._lifting = lifted is not None and lifted.kinks.concave
+            budgeted = (game.is_general or self._lifting) and game.constraints(WIDE).region.smooth
+            if self._second_order and not warm and budgeted:
+                start, factor = within_budgets(game, start)
+                margin = MARGIN * min(1.0, float(factor.min()))
             verdict = self._train(request.solver, game, start, budget, warm, multipliers, margin=margin)
             if warm and self._second_order and not self.monitor.stopped:
                 verdict = keep_proved_start(game, start, multipliers, request.tol, verdict)

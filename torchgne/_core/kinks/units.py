@@ -25,6 +25,16 @@ def lifted_scales(problem: Problem, kinks: Kinks, point: Point, jacobian: Jacobi
         replace(problem.at(point.x[..., :width]), field=slopes.maximum(jumps)), _corner(jacobian, width)
     )
 
+    if any(kinks.calls[1:]):
+        # A slope that jumps nearby is no sign that a row gets steeper on the way to its boundary.
+        flags = [
+            bool(calls) for calls, block in zip(kinks.calls[1:], problem.region.blocks) for _ in range(block.count)
+        ]
+        kinked = kinks.used.new_tensor(flags)[problem.ownership.row if problem.ownership else slice(None)]
+        here = point.price_rows.map(torch.square).apply(pad(own.curvature.reciprocal(), (0, count)))
+        here = finite_or_zero(here[..., : problem.count])
+        own = replace(own, row_scale=torch.where(kinked & (here > TINY), here, own.row_scale))
+
     def squared_norms(weights: Tensor) -> Tensor:
         return kinks.totals(sizes.pick(torch.square).apply(pad(weights, (0, count)))[..., width:])
 
