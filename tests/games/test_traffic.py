@@ -101,6 +101,14 @@ def test_gradients_agree_with_finite_differences(size, name):
     close((slopes * move).sum() * 2e-6 / (up - down), 1, 1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e-6, 1, 1e8])
+def test_gradients_over_a_free_link_hold_in_any_unit(unit):
+    # Two routes take 1 + v each, so a toll on one moves half as much flow to the other.
+    tolls = tensor([0, 0, 0]).requires_grad_()
+    game = Wardrop([0, 0, 2], [1, 2, 1], [[0, 2 * unit], [0, 0]], [1, 0, 1], unit, [1, 0, 1], 1, tolls=tolls)
+    close(torch.autograd.grad(game.link_flows(tg.solve(game, strict=True))[0], tolls)[0] / unit, [-0.5, 0.5, 0.5])
+
+
 def test_a_large_batch_of_small_networks():
     network, loads = city(7, side=3, zones=3), np.linspace(0.1, 3, 20)[:, None, None]
     for load, flows in zip(loads, flows_of(network, demand=loads * network["demand"]).numpy()):

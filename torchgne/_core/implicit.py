@@ -134,12 +134,15 @@ def _factored(
     pull = (1 + fixed_uniform(row_unit.shape[-1:], x, seed=3)) * row_unit * active.rows
     if outcome_slopes is None:
         moved, repriced = solve(push, pull)
+        regular = largest((moved * scales.curvature / slope_unit).abs()) < _SINGULAR
     else:
-        # Such a push has no part along the equilibria, so only an outcome that is not unique responds without limit.
-        along = outcome_slopes * (push != 0)
-        moved = solve(finite_or_zero(along / largest((along / slope_unit).abs()).unsqueeze(-1)), 0 * pull)[0]
+        # Such a push has no part along the equilibria, so unless an outcome is not unique, regularisation bears none.
+        left = along = outcome_slopes * (push != 0)
+        for _ in range(_ORDER):
+            moved, prices = solve(left, 0 * pull)
+            left = (left - jacobian.apply(moved) + point.price_rows.transpose(prices)) * (push != 0)
+        regular = largest(left.abs()) <= _ROW_ERROR * largest(along.abs())
         repriced = solve(0 * push, pull)[1]
-    regular = largest((moved * scales.curvature / slope_unit).abs()) < _SINGULAR
     if active.rows.any():
         regular = regular & _rows_hold(point, active, solve, push / scales.curvature)
     priced = regular & (largest((repriced * scales.row_scale / row_unit).abs()) < _SINGULAR)
