@@ -10,7 +10,7 @@ import torch
 
 import torchgne as tg
 from tests.support.economies import KINDS, error, valuations
-from tests.support.games import close, functional, tensor
+from tests.support.games import close, functional, tensor, unconverged
 from tests.support.planted import optimum
 from torchgne import constraints as C
 from torchgne.games import ExchangeEconomy, FisherMarket
@@ -129,6 +129,18 @@ def test_gradients_agree_with_finite_differences(market, kind, rho):
     for which, (slopes, move) in enumerate(zip(torch.autograd.grad(score(*leaves), leaves), moves)):
         ends = [score(*(data + h * moves[k] * (k == which) for k, data in enumerate((values, wealth)))) for h in steps]
         close((slopes * move).sum(), (ends[0] - ends[1]) / 2e-6, 1e-6)
+
+
+@unconverged
+@pytest.mark.parametrize("kind", ["linear", "cobb-douglas", "ces"])
+def test_gales_economy_has_no_equilibrium(kind):
+    # At any price, half of the second good stays unsold. If it is free, its owner takes without limit.
+    assert not tg.solve(ExchangeEconomy([[1, 0], [0, 1]], [[1, 1], [0, 1]], kind), max_steps=20, restarts=0).converged
+
+
+def test_prices_refuse_the_solution_of_another_market():
+    with pytest.raises(ValueError, match="solution"):
+        FisherMarket([[1, 2], [2, 1]], 1).prices(tg.solve(FisherMarket([[1, 2, 3]], 1)))
 
 
 def test_ties_that_leave_the_allocation_open_give_prices_and_a_warning():

@@ -39,7 +39,8 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "encoding, ending", [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+    "encoding, ending",
+    [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("cp1252", "\r")],
 )
 def test_encodings_and_line_endings(read, encoding, ending):
     close(read(NET.replace("\n", ending), TRIPS.replace("\n", ending).rstrip(), encoding), [20, 20, 30])
@@ -63,6 +64,8 @@ def test_tolls_and_lengths_count_by_their_factors(read):
         ("net", "\t3\t2\t10", "\t3\t2\t-10", "line 9: capacity must not be negative"),
         ("net", "\t3\t2\t10", "\t3\t2", "line 9: a link must have 10 fields"),
         ("net", "\t3\t2\t10", "\t4\t2\t10", "line 9: init_node"),
+        ("net", "\t1\t3\t10", "\t1\t3", "line 8: a link must have 10 fields"),
+        ("net", "THRU NODE", "THRU NOD", "line 3: .*<FIRST THRU NODE> is missing"),
         ("net", "LINKS> 3", "LINKS> 4", "line 10: the file ends after 3 links"),
         ("net", "LINKS> 3", "LINKS> 2", "line 10: there are more links"),
         ("net", "LINKS> 3", "LINKS> 99999999999", "line 4: <NUMBER OF LINKS>"),

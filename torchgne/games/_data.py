@@ -61,14 +61,15 @@ class GameData:
             register(game, name, data.to(like))
 
 
-def profile_of(solution: Any) -> Any:
+def profile_of(game: PseudoGame, solution: Any) -> Tensor:
     """That of a `Solution`, or the profile that was given in its place."""
-    return getattr(solution, "profile", solution)
+    return game._as_profile(getattr(solution, "profile", solution), "solution")
 
 
 def multipliers_of(game: PseudoGame, solution: Any, constraint: Constraint) -> Tensor:
     if not hasattr(solution, "multipliers"):
         raise TypeError(f"solution must be a Solution, as a profile holds no prices, got {type(solution).__name__}")
+    profile_of(game, solution)
     return game.split_multipliers(solution.multipliers)[list(game.constraint_modules).index(constraint)]
 
 

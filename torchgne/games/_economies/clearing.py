@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..._core import deadline
 from ..._core.backends.dense import LU
-from ..._core.tensors import TINY, finite_or_zero, matvec, select
+from ..._core.tensors import TINY, WIDE, finite_or_zero, matvec, select
 from .incomes import Incomes
 from .linear import clear_linear
 from .preferences import Preferences
@@ -26,7 +26,24 @@ def clear(preferences: Preferences, weights: Tensor, incomes: Incomes) -> tuple[
     if preferences.kind == "linear":
         return clear_linear(weights, incomes)
     purchases, prices = _Demand(preferences, weights, incomes).clear()
-    return purchases.sum(-1, keepdim=True) if preferences.kind == "leontief" else purchases, prices
+    if preferences.kind == "leontief":
+        return purchases.sum(-1, keepdim=True), prices
+    if incomes.endowments is not None and not (weights > 0).all():
+        prices = prices * ~_cannot_clear(weights > 0, incomes.endowments > 0, substitutes=preferences.rho > 0)
+    return purchases, prices
+
+
+def _cannot_clear(wants: Tensor, owns: Tensor, *, substitutes: bool) -> Tensor:
+    """The goods that must be free, since money leaves them for good, while someone would then take them without limit.
+
+    There is no equilibrium then (Gale 1957). Prices next to 0 would pass for one, so the proposal must say 0.
+    """
+    leads = owns.mT.to(WIDE) @ wants.to(WIDE) + torch.eye(owns.shape[-1], device=owns.device)
+    for _ in range(owns.shape[-1].bit_length()):
+        leads = (leads @ leads).sign()
+    free = (leads > leads.mT).any(-1)
+    # Complements are of no use to one who cannot pay for all of them.
+    return free & (wants if substitutes else wants & ~(wants & ~free.unsqueeze(-2)).any(-1, keepdim=True)).any(-2)
 
 
 class _Demand:

@@ -97,10 +97,10 @@ class ExchangeEconomy(PseudoGame):
 
     def prices(self, solution: Any) -> Tensor:
         """`(*batch, goods)`, for one unit of each good, from a `Solution` or a profile. They add up to 1."""
-        prices = self._parts(self._as_profile(profile_of(solution)))[1] / self.endowments.sum(-2)
+        prices = self._parts(profile_of(self, solution))[1] / self.endowments.sum(-2)
         return prices / prices.sum(-1, keepdim=True)
 
     def allocation(self, solution: Any) -> Tensor:
         """`(*batch, households, goods)`. What nobody needs of a free good is left out."""
-        x = self._parts(self._as_profile(profile_of(solution)))[0]
+        x = self._parts(profile_of(self, solution))[0]
         return self._preferences.bundles(x, self._shares(self.dtype)[0]) * self.endowments.sum(-2, keepdim=True)

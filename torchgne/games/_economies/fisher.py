@@ -82,7 +82,7 @@ class FisherMarket(AggregativeGame):
 
     def allocation(self, solution: Any) -> Tensor:
         """`(*batch, buyers, goods)`, from a `Solution` or a profile. What nobody needs of a free good is left out."""
-        x = self._as_profile(profile_of(solution)).unflatten(-1, (len(self.dims), -1))
+        x = profile_of(self, solution).unflatten(-1, (len(self.dims), -1))
         return self._preferences.bundles(x, self._weights_of_goods()) * torch.atleast_1d(self.supplies).unsqueeze(-2)
 
 

@@ -1,6 +1,8 @@
 """Reads the TNTP files of the Transportation Networks for Research project."""
 
 import codecs
+import collections
+import difflib
 import math
 import os
 import re
@@ -15,6 +17,12 @@ _MOST_NODES, _MOST_FLOWS = 10**7, 2**24
 _TOTAL_ROUNDING = 1e-4
 _COLUMNS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "type")
 _NEEDED = _COLUMNS.index("power") + 1
+_NAMES = (
+    "NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS", "FIRST THRU NODE", "TOLL FACTOR", "DISTANCE FACTOR",
+    "TOTAL OD FLOW",
+)  # fmt: skip
+# An unknown tag that is this much like a missing one is taken for a slip.
+_ALIKE = 0.88
 _TAG = re.compile(r"<([^<>]*)>(.*)")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _MARKS = (
@@ -31,7 +39,8 @@ class _File:
             raise TypeError(f"{argument} must be a path, got {type(path).__name__}")
         self.label, content = f"{argument} {os.fspath(path)!r}", Path(path).read_bytes()
         # Only comments have other characters than ASCII, so no code page needs guessing.
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+        encoding = encoding or {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8-sig")
         self.tags: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
         self.last = 1
@@ -44,6 +53,9 @@ class _File:
                     raise self.error(number, f"<{name[:40]}> differs from that in line {self.tags[name][0]}")
             elif line.strip("; \t"):
                 self.lines.append((number, line))
+        for name in self.tags.keys() - _NAMES:
+            for meant in difflib.get_close_matches(name[:40], _NAMES - self.tags.keys(), 1, _ALIKE):
+                raise self.error(self.tags[name][0], f"<{name[:40]}> is unknown, and <{meant}> is missing")
 
     def error(self, line: int, problem: str) -> ValueError:
         return ValueError(f"{self.label}, line {line}: {problem}")
@@ -92,10 +104,10 @@ def read(
 
 def _links(net: _File, nodes: int, links: int) -> dict[str, np.ndarray]:
     rows: list[list[float]] = []
-    width = 0
-    for line, text in net.lines:
-        fields = text.rstrip("; \t").split()
-        width = width or max(len(fields), _NEEDED)
+    table = [text.rstrip("; \t").split() for _, text in net.lines]
+    counts = collections.Counter(map(len, table))
+    width = max(_NEEDED, max(counts, key=counts.__getitem__, default=0))
+    for (line, text), fields in zip(net.lines, table):
         # A lost or doubled field would shift the others, so all links must have equally many.
         if len(fields) != width:
             names = ", ".join(_COLUMNS[:width])

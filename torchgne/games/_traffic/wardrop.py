@@ -90,8 +90,10 @@ class Wardrop(AggregativeGame):
         found = tntp.read(net_path, trips_path, toll_factor, distance_factor)
         try:
             return cls(**found | arguments)
-        except _NoRoute as error:
-            origin, destination = (zone + 1 for zone in error.pair)
+        except ValueError as error:
+            if not isinstance(error.__cause__, _NoRoute):
+                raise
+            origin, destination = (zone + 1 for zone in error.__cause__.args)
             raise ValueError(
                 f"trips_path has trips from zone {origin} to zone {destination}, but net_path has no route for them"
             ) from None
@@ -125,7 +127,7 @@ class Wardrop(AggregativeGame):
 
     def link_flows(self, solution: Any) -> Tensor:
         """`(*batch, links)`, from a `Solution` or a profile."""
-        return self.aggregate(profile_of(solution))
+        return self.aggregate(profile_of(self, solution))
 
     def link_times(self, solution: Any) -> Tensor:
         """`(*batch, links)`, without tolls."""
@@ -190,8 +192,8 @@ class Wardrop(AggregativeGame):
         return torch.stack(profiles).reshape(*self.batch_shape, -1), prices.reshape(*self.batch_shape, -1)
 
 
-class _NoRoute(ValueError):
-    pair: tuple[int, int]
+class _NoRoute(Exception):
+    """Its arguments are the origin and the destination."""
 
 
 class _Trips(Constraint):
@@ -213,9 +215,9 @@ class _Trips(Constraint):
             stranded = on_host(wanted).reshape(-1, roads.zones, roads.zones).any(0) & ~roads.reached[:, : roads.zones]
             if stranded.any():
                 origin, destination = map(int, np.argwhere(stranded)[0])
-                error = _NoRoute(f"demand has trips from zone {origin} to zone {destination}, but no route leads there")
-                error.pair = origin, destination
-                raise error
+                raise ValueError(
+                    f"demand has trips from zone {origin} to zone {destination}, but no route leads there"
+                ) from _NoRoute(origin, destination)
         return torch.where(wanted & ~torch.eye(roads.zones, dtype=torch.bool, device=wanted.device), self.demand, 0)
 
     def variable_bounds(self, dims: tuple[int, ...]) -> tuple[float, Tensor]:
