@@ -9,6 +9,7 @@ from tests.support.backends import BACKENDS
 from tests.support.games import close, rand
 from torchgne._core.backends import System, choice, inverses, krylov
 from torchgne._core.backends.ordering import ordering
+from torchgne._core.backends.sparse_factors import Factors
 from torchgne._core.jacobians import DenseJacobian, PlayerMatrices, SeparableJacobian, SparseJacobian
 from torchgne._core.layout import layout_of
 from torchgne._core.rows import AggregateRows, DenseRows, PlayerRows, SparseRows, StackedRows, SumRows
@@ -112,3 +113,12 @@ def test_only_a_graph_that_fills_in_is_refused():
     assert ordering(random, choice._FLOPS, np.inf) is None
     order = ordering(Pattern.of(grid.row, grid.col, grid.shape)[0], choice._FLOPS, np.inf).order
     assert sorted(order) == list(range(140**2))
+
+
+def test_an_elimination_that_blows_up_along_a_null_direction_is_redone():
+    matrix, rhs = np.array([[0.1, 0.3], [0.3, 0.9]]), np.array([[1.0], [3.0]])
+    positions = matrix.nonzero()
+    factors = Factors(ordering(Pattern(*positions, (2, 2)), 1e9, 1e9), matrix[positions], np.ones(2), 2, 1e-14)
+    # Its residual is next to nothing beside the step, as on the network of Anaheim.
+    factors._solver = lambda *_: np.array([[3e30], [-1e30]])
+    close(matrix @ factors.solve(rhs, False), rhs, 1e-12)

@@ -92,7 +92,9 @@ class Factors:
         step, size = solver(rhs, transposed), np.abs(rhs).max(0)
         residual = rhs - matrix @ step
         error = np.abs(residual).max(0)
-        if not self._pivoted and not (error - _BROKEN[1] * np.abs(step).max(0) <= _BROKEN[0] * size).all():
+        # The shift bounds a monotone game's step, so a longer one is itself the breakdown, and excuses no error.
+        length = np.minimum(np.abs(step).max(0), size / ELIMINATED_SHIFT)
+        if not self._pivoted and not (error - _BROKEN[1] * length <= _BROKEN[0] * size).all():
             self._pivoted, self._solver = True, self._unsymmetric(_PIVOT_THRESHOLD)
             return self.solve(rhs, transposed)
         for _ in range(_REFINEMENTS):
