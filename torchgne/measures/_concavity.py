@@ -14,7 +14,7 @@ from .._core.tensors import TINY, finite_or_zero, fixed_uniform, left_axis, norm
 from . import _rays
 from ._crossings import Crossings
 from ._deviation import Deviation
-from ._profile import NEWTON_WIDTH, Profile
+from ._profile import NEWTON_WIDTH
 from ._rays import NOISE, Box, Rays
 from ._response import attained, maximise
 from ._scale import SHORTEST
@@ -30,8 +30,8 @@ _STARTS, _ZOOMED = 10, 4
 _ZOOMS, _ZOOM_POINTS = 5, 6
 # The ends of each bundle of rays that are starts as well.
 _END_STARTS = 4
-# The share by which a profile is moved, to see how large the terms of its utilities are.
-_SHIFT = 1e-2
+# The roundings by which rivals are moved, to see how large their terms in a utility are.
+_SHIFT = 1e5
 
 
 def _indefinite(matrix: Tensor, slack: Tensor, eps: float) -> Tensor:
@@ -112,11 +112,11 @@ class UtilityProbe:
     @cached_property
     def _terms(self) -> Tensor:
         """The size of each utility's terms. Those in rivals' actions may cancel, as in a total less its cap."""
-        profile, x = self.profile, self.profile.x
-        shares = _SHIFT * left_axis(2 * fixed_uniform((1, x.shape[-1]), x, seed=33) - 1, x.ndim - 1)
+        profile, x, shift = self.profile, self.profile.x, _SHIFT * self.profile.eps
+        shares = shift * left_axis(2 * fixed_uniform((1, x.shape[-1]), x, seed=33) - 1, x.ndim - 1)
         shifted = profile.region.clamp(x * (1 + torch.cat([shares, -shares])))
-        values = autodiff.or_nan(lambda a: Profile(profile.game, a).utilities, shifted, profile.layout.players)
-        return profile.utilities.abs() + finite_or_zero(values - profile.utilities).abs().amax(0) / _SHIFT
+        changes = autodiff.or_nan(profile.changes_with_rivals, shifted, profile.layout.players)
+        return profile.utilities.abs() + finite_or_zero(changes).abs().amax(0) / shift
 
     @cached_property
     def _box_rays(self) -> list[Rays]:

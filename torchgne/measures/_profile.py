@@ -49,6 +49,10 @@ class Profile:
         deadline.abandon_if_late()
         return self._deviating(b.to(WIDE)) - self.utilities
 
+    def changes_with_rivals(self, a: Tensor) -> Tensor:
+        """Each player's gain `(..., n)` when all others move to their parts of `a`."""
+        return self.game.precisely(self.game.payoffs.deviations, a, self.x.expand_as(a)).to(WIDE) - self.utilities
+
     @cached_property
     def utilities(self) -> Tensor:
         # Through the deviation's own formula, so that staying put gains exactly 0.
