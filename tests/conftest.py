@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.support import device as devices
+
 os.environ["MPLBACKEND"] = "Agg"
 # Test processes run side by side, and the tensors are small.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -15,3 +17,18 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="compare this device, as in cuda, with the CPU, in place of the other tests")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if collection_path.name.startswith("test_"):
+        return (collection_path.parent.name == "devices") != bool(config.getoption("--device")) or None
+    return None
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return devices.named(request.config.getoption("--device"))

@@ -1,6 +1,5 @@
 import os
 import runpy
-import socket
 import subprocess
 import sys
 
@@ -9,8 +8,8 @@ import torch
 
 import torchgne as tg
 from tests.support.games import ROOT, Market, close, rand
+from tests.support.ranks import LOOPBACK, free_port, torchrun
 
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
 WORKER = """
 import os, sys, time, torch, torchgne as tg
 rank, scenario, folder = int(os.environ["RANK"]), sys.argv[1], sys.argv[2]
@@ -32,12 +31,6 @@ else:
         print(error, flush=True)
         os._exit(3)
 """
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
 
 
 def run_two_ranks(scenario, folder):
@@ -66,15 +59,8 @@ def run_two_ranks(scenario, folder):
 
 def test_torchrun_matches_one_process(tmp_path):
     script = ROOT / "scripts/examples/sharded.py"
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-    ]
     subprocess.run(
-        [sys.executable, *launcher, script, tmp_path / "out.pt"],
+        torchrun(script, tmp_path / "out.pt"),
         env=os.environ | LOOPBACK,
         check=True,
         timeout=120,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
+from ._core.eager import eager
 from ._core.tensors import finite_or_zero, left_axis, norm
 from ._driver.assessment import prove_empty
 from ._lowered.game import LoweredGame
@@ -50,6 +51,7 @@ class CheckReport:
         return "\n".join(lines + [f"Note on {text}" for text in self.notes])
 
 
+@eager
 def check(game: PseudoGame) -> CheckReport:
     """Probes shapes, broadcasting, gradients, feasibility, concavity and monotonicity at seeded points.
 

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._core import autodiff
+from ._core.eager import eager
 from ._core.tensors import AGREEMENT_POWER, WIDE, check_positive, finite_or_zero
 from ._driver.solution import report
 from ._driver.storage import PathLike
@@ -24,6 +25,7 @@ from .training._log import RunLog
 __all__ = ["solve"]
 
 
+@eager
 def solve(
     game: PseudoGame,
     x0: Any = None,

@@ -67,10 +67,10 @@ def test_a_minibatch_lasts_one_whole_step():
     assert steps == [{1}, {2}, {3}, {1}]
 
 
-def test_buffers_and_frozen_weights_stay_as_they_are():
+def test_frozen_weights_stay_as_they_are_and_buffers_if_asked():
     players = [nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1)) for _ in range(2)]
     players[0][0].weight.requires_grad_(False)
-    game = tg.ModuleGame(players, regressions, batch=torch.tensor([[1.0], [2.0]]))
+    game = tg.ModuleGame(players, regressions, batch=torch.tensor([[1.0], [2.0]]), update_buffers=False)
     take_steps(tg.optim.EDA(game.parameters(), game, lr=0.01), 2)
     assert players[0][0].weight == 1 and players[0][0].running_mean == 0 and players[1][0].weight != 1
 

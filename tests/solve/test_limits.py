@@ -1,17 +1,21 @@
 """The limits on time and memory."""
 
 import itertools
+import pkgutil
+import weakref
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 import torchgne as tg
-from tests.support.games import close, rand, unconverged
+from tests.support.games import Market, close, rand, unconverged
 from torchgne import constraints as C
-from torchgne._core import interior
+from torchgne._core import autodiff, interior
 from torchgne._core.backends import factor
+from torchgne.games._lowering import lower_checked
 
 
 def solve_on_a_clock(game, limit, **options):
@@ -87,3 +91,46 @@ def test_a_refusal_for_memory_names_its_cause(dims, constraints, options, advice
 
     with pytest.raises(MemoryError, match=advice):
         tg.solve(tg.FunctionalGame(dims, utilities, constraints, dtype=torch.float64), **options)
+
+
+@pytest.mark.parametrize("place", ["torchgne._solve._strategy.Strategy._first", "torchgne.optim.Newton.next_profile"])
+def test_ctrl_c_keeps_the_finished_chunks(place):
+    game, original, chunks = Market(rand(60, 3)), pkgutil.resolve_name(place), []
+
+    def interrupting(self, *arguments):
+        if self not in chunks:
+            chunks.append(self)
+        if len(chunks) == 2:
+            raise KeyboardInterrupt
+        return original(self, *arguments)
+
+    with mock.patch(place, interrupting), pytest.raises(KeyboardInterrupt) as raised:
+        tg.solve(game, memory_budget=200_000)
+    solution = raised.value.solution
+    done = int(solution.converged.sum())
+    assert 0 < done < 60 and set(solution.status[done:]) == {"interrupted"} and solution.profile.isfinite().all()
+    close(solution.profile[:done], game.equilibrium()[:done])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_derivatives_of_chunked_deviations_keep_no_chunk(dtype):
+    def measured(players):
+        gain, alive, peak = nn.Parameter(torch.linspace(2, 3, players, dtype=dtype)), weakref.WeakSet(), [0]
+
+        def utilities(a):
+            crowding = a.mean(-1, keepdim=True).exp()
+            alive.add(margin := gain - a - crowding)
+            peak[0] = max(peak[0], sum(tensor.numel() for tensor in alive))
+            return a * margin
+
+        game, a = tg.FunctionalGame([1] * players, utilities, [C.Box(0, 5)]), rand(players)
+        lowered, crowding = lower_checked(game), a.mean().exp()
+        peak[0] = 0
+        with torch.no_grad(), mock.patch.object(autodiff, "_CPU_CHUNK", 200):
+            field = lowered.precisely(lowered.payoffs.field, a)
+            curvature = lowered.precisely(lowered.payoffs.own_hessians, a, a).full()
+        close(field, 2 * a + crowding * (1 + a / players) - gain.detach(), 1e-12)
+        close(curvature.flatten(), 2 + crowding * (2 + a / players) / players, 1e-12)
+        return peak[0]
+
+    assert measured(100) <= 2 * measured(50) and measured(100) < 100**2 / 10

@@ -35,7 +35,7 @@ def test_a_resumed_run_is_the_same_run(tmp_path):
     expected = whole.fit(200)
     first.fit(100)
     first.save(tmp_path / "half.pt")
-    assert torch.load(tmp_path / "half.pt", weights_only=True)["format"] == 1
+    assert torch.load(tmp_path / "half.pt", weights_only=True)["format"] == 2
     second.load(tmp_path / "half.pt")
     resumed = second.fit(100)
     assert torch.equal(second.optimizer.profile, whole.optimizer.profile)
@@ -127,7 +127,7 @@ def flip_a_byte(path):
         (flip_a_byte, "damaged"),
         (lambda path: torch.save({"weights": torch.ones(1)}, path), "not a torchgne checkpoint"),
         (lambda path: tg.solve(Market(rand(3))).save(path), "not a torchgne checkpoint"),
-        (lambda path: torch.save(torch.load(path) | {"format": 2}, path), "format 2.*upgrade"),
+        (lambda path: torch.save(torch.load(path) | {"format": 3}, path), "format 3.*upgrade"),
         (lambda path: torch.save({"torchgne": "checkpoint", "format": 1}, path), "lacks"),
         (lambda path: torch.save(RunsCode(path.with_name("ran")), path), "not a torchgne checkpoint"),
         (lambda path: trainer_for(tg.games.load("A.11")).save(path), "another game: its dims"),

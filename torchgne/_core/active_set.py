@@ -7,6 +7,7 @@ from torch import Tensor
 
 from . import deadline
 from .backends import RIGID, Solve, System, factor
+from .host import might_any
 from .jacobians import Jacobian
 from .problem import Point, Problem
 from .region import Region
@@ -66,7 +67,7 @@ class ActiveSet:
         squares, free = point.rows.map(torch.square), ~held / scales.curvature
         row_scale = squares.apply(free)
         stiff = (row_scale > 0) & (row_scale < _STIFFER * scales.row_scale) & self.rows
-        if not stiff.any():
+        if not might_any(stiff):
             return scales
         stakes = scales.row_stakes
         if scales.stakes is not None and stakes is not None:
@@ -115,7 +116,7 @@ def refine(
     misses = torch.zeros_like(best.iterations)
     acceptable = problem.eps**_SOLVED_POWER * max(1.0, (point.x.shape[-1] / _FEW_TERMS) ** 0.5)
     for number in range(limit):
-        if not running.any() or deadline.expired():
+        if not (running.any() if number else might_any(running)) or deadline.expired():
             break
         guess = ActiveSet.guess(problem, point, y, scales) if number else guess
         dx, dy = guess.step(problem, point, y, problem.linearize(point.x, y), scales)

@@ -6,6 +6,7 @@ Jacobians use the same fact: copies of the point go on a new left axis, one copy
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -16,15 +17,19 @@ from . import transforms
 from .tensors import finite_or_zero, fixed_uniform, left_axis
 
 # Entries of the stacked copies handed to one call of a user function. Much larger temporaries miss the caches.
-_CHUNK = 2**21
+_CPU_CHUNK = 2**21
+# Other devices need long calls to keep busy, so only their memory sets the limit.
+_DEVICE_CHUNK = 2**24
 # The roundings by which two backward passes through one diagonal may differ.
 _ROUNDINGS = 64
 # What code that validates its input raises.
 REFUSALS = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError)
+# While a graph is built that serves derivatives in one tensor only, that tensor.
+VARIABLE: ContextVar[Tensor | None] = ContextVar("variable", default=None)
 
 
-def chunks(count: int, entries_each: int) -> list[slice]:
-    size = max(1, _CHUNK // max(1, entries_each))
+def chunks(count: int, entries_each: int, like: Tensor) -> list[slice]:
+    size = max(1, (_CPU_CHUNK if like.is_cpu else _DEVICE_CHUNK) // max(1, entries_each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
@@ -32,7 +37,7 @@ def chunks(count: int, entries_each: int) -> list[slice]:
 def no_graph() -> Iterator[None]:
     """No derivative is tracked, in any mode, yet tensors made here can enter a graph."""
     if torch.compiler.is_compiling():
-        with torch.no_grad():
+        with torch.no_grad(), transforms.without_autocast():
             yield
     else:
         with transforms.suspended(), torch.no_grad():
@@ -64,7 +69,7 @@ class _CloneInferenceTensors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def traced(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def traced(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
     """Calls `function`, even if it captured tensors made in inference mode, which autograd refuses."""
     try:
         return function(*inputs)
@@ -92,6 +97,18 @@ def leaf(x: Tensor) -> Tensor:
     return (x.clone() if x.is_inference() else x).detach().requires_grad_()
 
 
+@contextlib.contextmanager
+def variable(x: Tensor) -> Iterator[Tensor]:
+    """`x` as a leaf, in grad mode. The graph built inside need serve no other tensor."""
+    with torch.enable_grad():
+        x = leaf(x)
+        token = VARIABLE.set(x)
+        try:
+            yield x
+        finally:
+            VARIABLE.reset(token)
+
+
 def pull_back(
     output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor | None = None, *, graph: bool = False
 ) -> tuple[Tensor, ...]:
@@ -109,8 +126,7 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
     if torch.compiler.is_compiling():
         value, backward = torch.func.vjp(function, x)[:2]
         return value, backward(torch.ones_like(value))[0]
-    with torch.enable_grad():
-        x = leaf(x)
+    with variable(x) as x:
         value = traced(function, x)
         return value.detach(), pull_back(value, (x,))[0]
 
@@ -140,7 +156,7 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Ten
         copies = x.expand(part.stop - part.start, *x.shape).contiguous()
         return gradient(lambda z: function(z)[..., part].diagonal(dim1=0, dim2=-1), copies)
 
-    return torch.cat([rows(part) for part in chunks(count, x.numel())]).movedim(0, -2)
+    return torch.cat([rows(part) for part in chunks(count, x.numel(), x)]).movedim(0, -2)
 
 
 def hessian_rows(function: Callable[[Tensor, slice], Tensor], x: Tensor, cost: int = 1) -> Tensor:
@@ -156,7 +172,7 @@ def hessian_rows(function: Callable[[Tensor, slice], Tensor], x: Tensor, cost: i
             slopes = attached_gradient(lambda z: function(z, part), copies)
             return pull_back(slopes[..., part].diagonal(dim1=0, dim2=-1), (copies,))[0]
 
-    stacked = torch.cat([rows(part) for part in chunks(x.shape[-1], x.numel() * cost)])
+    stacked = torch.cat([rows(part) for part in chunks(x.shape[-1], x.numel() * cost, x)])
     return finite_or_zero(stacked.movedim(0, -2))
 
 
@@ -194,15 +210,13 @@ def diagonal_jacobians(output: Tensor, inputs: tuple[Tensor, ...]) -> tuple[tupl
 
 def transposed_jacobian_product(function: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[Tensor], Tensor]:
     """The map `v -> J' v`, for the Jacobian J of `function`."""
-    with torch.enable_grad():
-        x = leaf(x)
+    with variable(x) as x:
         return _product(traced(function, x), x)
 
 
 def jacobian_product(function: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[Tensor], Tensor]:
     """The map `v -> J v`. It differentiates a backward pass, so the function needs no forward mode."""
-    with torch.enable_grad():
-        x = leaf(x)
+    with variable(x) as x:
         values = traced(function, x)
         weights = leaf(torch.ones_like(values))
         return _product(pull_back(values, (x,), weights, graph=True)[0], weights)
@@ -218,7 +232,6 @@ def _product(output: Tensor, x: Tensor) -> Callable[[Tensor], Tensor]:
 
 def hessian_product(function: Callable[[Tensor], Tensor], x: Tensor) -> Callable[[Tensor], Tensor]:
     """The map `v -> H v`, for the Hessian H of `function(x).sum()`."""
-    with torch.enable_grad():
-        x = leaf(x)
+    with variable(x) as x:
         product = _product(attached_gradient(function, x), x)
     return lambda vector: finite_or_zero(product(vector))

@@ -62,8 +62,7 @@ def from_deviations(
 
 def transposed_product(deviating: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> tuple[Product, Tensor]:
     """The map `v -> J'v`, and the utilities' slopes."""
-    with torch.enable_grad():
-        point = autodiff.leaf(a)
+    with autodiff.variable(a) as point:
         slopes = autodiff.attached_gradient(lambda b: deviating(point, b), point)
 
     def product(vector: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import autodiff, deadline, detection, tracing
+from . import autodiff, deadline, detection, recomputation, tracing
 from .layout import Layout
 from .sparse import Pattern, indices, on_host
 from .sparsity import Guesses
@@ -27,16 +27,26 @@ _MANY = 128
 _POWERS = 32
 # The roundings by which two backward passes may differ.
 _ROUNDINGS = 256
+# The graphs of all chunks would take n times a profile's memory. More than this many are built again when needed.
+_KEPT_CHUNKS = 4
 
 
 def each_alone(function: PlayerFunction, layout: Layout, a: Tensor, b: Tensor) -> Tensor:
     """Player i's outputs at `(b_i, a_-i)`, for every i."""
-    values = []
-    for players in autodiff.chunks(layout.players, max(a.numel(), b.numel())):
+
+    def part(players: slice, a: Tensor, b: Tensor) -> Tensor:
         if not torch.compiler.is_compiling():
             deadline.abandon_if_late()
         # The copy frees the other players' outputs.
-        values.append(function(layout.deviations(a, b, players))[..., players, :].diagonal(dim1=0, dim2=-2).clone())
+        return function(layout.deviations(a, b, players))[..., players, :].diagonal(dim1=0, dim2=-2).clone()
+
+    def among_all(players: slice, a: Tensor, b: Tensor) -> Tensor:
+        return torch.nn.functional.pad(part(players, a, b), (players.start, layout.players - players.stop))
+
+    chunks = autodiff.chunks(layout.players, max(a.numel(), b.numel()), a)
+    if len(chunks) > _KEPT_CHUNKS:
+        return recomputation.total(among_all, chunks, a, b).mT
+    values = [part(players, a, b) for players in chunks]
     return (values[0] if len(values) == 1 else torch.cat(values, -1)).mT
 
 

@@ -4,6 +4,7 @@ Bounds and inequality rows form pairs of a slack and a dual, stacked as [lower b
 Entries that are no pair (an infinite bound, a fixed variable, an equality) keep a slack of 1.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .backends import RIGID, Solve, System, factor
+from .host import surely_all
 from .jacobians import Jacobian
 from .problem import Point, Problem
 from .scales import Scales
@@ -49,6 +51,17 @@ class Iterate:
         return self.dual[..., 2 * self.x.shape[-1] :]
 
 
+@dataclass
+class Trial:
+    """A point of the line search, with its merit and the share of the step. It ends the search if all are `good`."""
+
+    at: Iterate
+    point: Point
+    merit: Tensor
+    length: Tensor
+    good: Tensor
+
+
 def move_inside(problem: Problem, x: Tensor, share: Tensor | float) -> Tensor:
     """`x`, kept off its bounds by a share of the typical box."""
     region = problem.region
@@ -69,7 +82,7 @@ class InteriorPoint:
         region = problem.region
         self.problem, self.size = problem, like.shape[-1]
         self.free = (region.upper - region.lower > _NARROWEST * finite_or_zero(region.lower).abs()).to(like.dtype)
-        self.any_fixed = not bool(self.free.all())
+        self.any_fixed = not surely_all(self.free)
         self.inequality = (~problem.equality).to(like.dtype)
         self._like = like.new_zeros(()).expand_as(like)
 
@@ -173,7 +186,7 @@ class InteriorPoint:
         shrink = (step.slack / at.slack).amin(-1).minimum((step.dual * inverse_dual).amin(-1))
         return (-shrink).clamp_min(TINY).reciprocal()
 
-    def step(
+    def trials(
         self,
         point: Point,
         jacobian: Jacobian,
@@ -183,10 +196,10 @@ class InteriorPoint:
         ceiling: Tensor,
         careful: Tensor,
         longest: Tensor,
-    ) -> tuple[Iterate, Point, Tensor, Tensor]:
-        """The next iterate, its point, its merit (below `ceiling`) and the share of the step taken.
+    ) -> Iterator[Trial]:
+        """Ever shorter steps, for a merit below `ceiling`. The last is good for all.
 
-        `longest` caps that share; 0 holds an instance still. `careful` instances skip the corrector,
+        `longest` caps the share of the step; 0 holds an instance still. `careful` instances skip the corrector,
         whose direction need not lower the merit.
         """
         problem = self.problem
@@ -225,9 +238,9 @@ class InteriorPoint:
         gain_unit: Tensor,
         merit: Tensor,
         ceiling: Tensor,
-    ) -> tuple[Iterate, Point, Tensor, Tensor]:
+    ) -> Iterator[Trial]:
         usable = (length + step.x.sum(-1) + step.dual.sum(-1)).isfinite()
-        if not usable.all():
+        if not surely_all(usable):
             step = Iterate(*(finite_or_zero(part) for part in (step.x, step.slack, step.dual)))
         length = torch.where(usable, length, 0)
         ceiling = ceiling.maximum(merit)
@@ -242,7 +255,5 @@ class InteriorPoint:
             reached = nan_to_inf(torch.add(*self.measure(point, trial, scales, gain_unit)))
             good = reached.isfinite() if self.problem.descend else reached <= ceiling - ARMIJO * length * merit
             good = good | (length == 0)
-            if good.all():
-                break
+            yield Trial(trial, point, reached, length, good)
             length = torch.where(good, length, length * (BACKTRACK if attempt < _BACKTRACKS - 1 else 0))
-        return trial, point, reached, length

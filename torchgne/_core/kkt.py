@@ -3,14 +3,18 @@
 Every instance has its own phase, line search and ending.
 """
 
+import copy
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import deadline, least_squares, prices
 from .active_set import EXACT, refine, seed_multipliers
-from .interior import SHORT_STEP, InteriorPoint, Iterate, move_inside
+from .host import any_of_each
+from .interior import SHORT_STEP, InteriorPoint, Iterate, Trial, move_inside
 from .jacobians import Jacobian
 from .kkt_state import INTERIOR, LEAST_SQUARES, SOLVED, STUCK, KKTState
 from .problem import Point, Problem
@@ -44,11 +48,21 @@ _PROGRESS_FLOOR, _SOLVED_FLOOR = 0.01, 1e-6
 _CLOSE_POWER, _FINISHED_POWER = 0.4, 0.7
 
 
+class _Seen(NamedTuple):
+    """Whether any instance is due for an interior step, for one of least squares, or for the active set."""
+
+    interior: bool
+    reserved: bool
+    waiting: bool
+
+
 class KKTSolver:
     """`state.x` and `state.y` hold the best point and multipliers met.
 
     `reserve` allows least squares. If `patient`, instances that are ready for the active set wait for each
     other, which changes no result and saves passes over the batch.
+
+    On a device other than the CPU, an iteration asks all its questions of the tensors at once, at its end.
     """
 
     def __init__(
@@ -58,6 +72,7 @@ class KKTSolver:
         self.patient, self._waited = patient, 0
         self._point: Point | None = None
         self._interior: InteriorPoint | None = None
+        self._seen: _Seen | None = None
 
     @property
     def state(self) -> KKTState:
@@ -80,6 +95,16 @@ class KKTSolver:
     def solved(self) -> Tensor:
         return self.state.phase == SOLVED
 
+    def survey(self, *others: Tensor, active: Tensor | None = None) -> list[bool]:
+        """Notes what the active instances are due for. The same read tells whether each of `others` has any."""
+        state = self.state
+        going = ~state.waiting if active is None else active & ~state.waiting
+        found = any_of_each(
+            going & (state.phase == INTERIOR), going & (state.phase == LEAST_SQUARES), state.waiting, *others
+        )
+        self._seen = _Seen(*found[:3])
+        return found[3:]
+
     def _method(self, like: Tensor) -> InteriorPoint:
         self._interior = self._interior or InteriorPoint(self.problem, like)
         return self._interior
@@ -101,10 +126,11 @@ class KKTSolver:
         iterate keeps the share `margin` of the box from the bounds.
         """
         problem = self.problem
+        everyone = mask is None
         mask = torch.ones_like(x[..., 0], dtype=torch.bool) if mask is None else mask
         zero = torch.zeros_like(x[..., 0])
         counter = torch.zeros_like(zero, dtype=torch.long)
-        point = self._finite_start(x, margin)
+        point, defined = self._finite_start(x, margin)
         method = self._method(x)
         idle = x.new_zeros(*x.shape[:-1], problem.count)
         jacobian = problem.linearize(point.x, idle)
@@ -126,7 +152,7 @@ class KKTSolver:
             self._state = fresh
         else:
             self._state.restart(mask, fresh)
-        self._point, inner = point if mask.all() else None, point
+        self._point, inner = point if everyone else None, point
         structured = prices.applies(problem, jacobian, scales)
         if warm:
             point = problem.at(problem.region.clamp(x if guess is None else guess))
@@ -136,8 +162,12 @@ class KKTSolver:
             self._follow_prices(point, idle if y is None else y, jacobian, structured & mask & self.running)
         elif y is not None:
             self._refine(point, y, mask & self.running)
+        if everyone and defined and structured is None and y is None:
+            self._seen = _Seen(True, False, False)
+        else:
+            self.survey()
         # Made last, since a start that has just been solved has no use for them.
-        if self.running.any():
+        if self._seen and any(self._seen):
             first = method.start(inner, scales, gain_unit, zero + barrier)
             self.state.update(mask, slack=first.slack, dual=first.dual)
 
@@ -162,12 +192,12 @@ class KKTSolver:
         if (mask & close & ~exact).any():
             self._refine(point, y, mask & close & ~exact)
 
-    def _finite_start(self, x: Tensor, margin: Tensor | float) -> Point:
-        """Backs off towards the centre, and on to the corner nearest 0, where the field is undefined."""
+    def _finite_start(self, x: Tensor, margin: Tensor | float) -> tuple[Point, bool]:
+        """Backs off to the centre, and on to the corner nearest 0, where the field is undefined. True if that helps."""
         problem = self.problem
         point = problem.at(move_inside(problem, x, margin))
         if point.finite().all():
-            return point
+            return point, True
         center = problem.region.center(x.shape[:-1])
         corner = problem.region.anchor.expand_as(x)
         spares = [((x + center) / 2, 1.0), *((corner.lerp(center, share), share) for share in _BACKING_OFF)]
@@ -176,61 +206,74 @@ class KKTSolver:
                 select(point.finite(), point.x, move_inside(problem, spare, min(_BACKED_OFF_MARGIN, 0.1 * share)))
             )
             if point.finite().all():
-                break
-        return point
+                return point, True
+        return point, False
 
     def step(self, active: Tensor | None = None, longest: float = 1.0) -> None:
         """One iteration for every running instance, of at most the share `longest` of Newton's step."""
         state = self.state
+        # What was seen last may include instances that are no longer active, which costs only time.
+        if self._seen is None or (active is not None and active.is_cpu):
+            self.survey(active=active)
+        assert self._seen is not None
         running = self.running if active is None else self.running & active
-        if (running & ~state.waiting).any():
-            self._iterate(running & ~state.waiting, longest)
-        self._waited = self._waited + 1 if state.waiting.any() else 0
-        busy = self.running & running & ~state.waiting
-        if self._waited and (not self.patient or self._waited > _LONGEST_WAIT or not busy.any()):
+        if self._seen.interior or self._seen.reserved:
+            busy = self._iterate(running & ~state.waiting, longest, self._seen)
+        else:
+            busy = False
+        self._waited = self._waited + 1 if self._seen.waiting else 0
+        if self._waited and (not self.patient or self._waited > _LONGEST_WAIT or not busy):
             self._serve_waiting()
 
-    def _iterate(self, running: Tensor, longest: float) -> None:
+    def _iterate(self, running: Tensor, longest: float, seen: _Seen) -> bool:
+        """Tells whether any of the `running` instances can take another such step."""
         state, problem = self.state, self.problem
         point = self._point or problem.at(state.iterate)
         at = Iterate(state.iterate, state.slack, state.dual)
-        gain_unit, merit = state.gain_unit, state.ceiling
-
         interior = running & (state.phase == INTERIOR)
         at = self._method(at.x).recentred(at, self.scales, interior)
         jacobian = problem.linearize(at.x, at.y)
         self._follow_curvature(point, jacobian, interior)
-        scales = self.scales
-        if interior.any():
-            at, point, merit, length = self._method(at.x).step(
-                point,
-                jacobian,
-                at,
-                scales,
-                gain_unit,
-                state.ceiling,
-                state.careful,
-                longest * interior.to(gain_unit),
-            )
-            self.state.update(interior, careful=(length < SHORT_STEP * longest) & ~state.careful)
-        reserved = running & ~interior
-        if reserved.any():
-            point, y, reached = least_squares.step(
-                problem,
-                point,
-                jacobian,
-                at.y,
-                scales,
-                gain_unit,
-                state.ceiling,
-                longest * reserved.to(gain_unit),
-            )
-            at = Iterate(point.x, at.slack, torch.cat([at.dual[..., : 2 * at.x.shape[-1]], y], -1))
-            merit = torch.where(reserved, reached, merit)
+        trials: Iterable[Trial] = [Trial(at, point, state.ceiling, state.ceiling, torch.ones_like(running))]
+        if seen.interior:
+            trials = self._method(at.x).trials(
+                point, jacobian, at, self.scales, state.gain_unit, state.ceiling, state.careful,
+                longest * interior.to(state.gain_unit),
+            )  # fmt: skip
+        for attempt, trial in enumerate(trials):
+            # The first trial is mostly good. Where asking costs a wait, it is taken on trust, and undone if not.
+            if (attempt or seen.reserved or running.is_cpu) and not trial.good.all():
+                continue
+            before = copy.copy(self.state) if not running.is_cpu else self.state
+            self.state.update(interior, careful=(trial.length < SHORT_STEP * longest) & ~self.state.careful)
+            if seen.reserved:
+                trial = self._least_squares(trial, jacobian, running & ~interior, longest)
+            spent = self._accept(trial, running, longest)
+            busy = running & self.running & ~self.state.waiting
+            failed, some_spent, some_busy = self.survey(~trial.good, spent, busy)
+            if not failed:
+                break
+            self._state = before
+        if some_spent:
+            self._end_phase(spent)
+            (some_busy,) = self.survey(busy & self.running)
+        return some_busy
+
+    def _least_squares(self, trial: Trial, jacobian: Jacobian, reserved: Tensor, longest: float) -> Trial:
+        state, at = self.state, trial.at
+        point, y, reached = least_squares.step(
+            self.problem, trial.point, jacobian, at.y, self.scales, state.gain_unit, state.ceiling,
+            longest * reserved.to(state.gain_unit),
+        )  # fmt: skip
+        at = Iterate(point.x, at.slack, torch.cat([at.dual[..., : 2 * at.x.shape[-1]], y], -1))
+        return Trial(at, point, torch.where(reserved, reached, trial.merit), trial.length, trial.good)
+
+    def _accept(self, trial: Trial, running: Tensor, longest: float) -> Tensor:
+        """Returns the instances whose phase is over."""
+        state, at, merit = self.state, trial.at, trial.merit
         # Instances that did not run took a step of length 0.
         state.iterate, state.slack, state.dual = at.x, at.slack, at.dual
-        self._point = point
-
+        self._point = trial.point
         progress = merit < (1 - _PROGRESS * longest) * state.record
         self.state.update(
             running,
@@ -241,7 +284,7 @@ class KKTSolver:
             age=state.age + 1,
             iterations=state.iterations + 1,
         )
-        self._conclude(point, at.y, running)
+        return self._conclude(trial.point, at.y, running)
 
     def _follow_curvature(self, point: Point, jacobian: Jacobian, mask: Tensor) -> None:
         """Curvature can grow without limit, as that of log x does near 0, and the units must follow it."""
@@ -253,7 +296,7 @@ class KKTSolver:
             ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(1.0)
             self.state.update(mask, row_scale=self.state.first_row_scale * ratio)
 
-    def _conclude(self, point: Point, y: Tensor, running: Tensor) -> None:
+    def _conclude(self, point: Point, y: Tensor, running: Tensor) -> Tensor:
         state, problem, scales = self.state, self.problem, self.scales
         error = problem.error(point, y, scales)
         self.state.update(running & ((error < state.error) | problem.descend), x=point.x, y=y, error=error)
@@ -264,7 +307,7 @@ class KKTSolver:
         spent = running & ~exact & self._spent()
         ready = running & ~exact & ((relative < state.refine_below) | (spent & (relative < _LAST_CHANCE)))
         self.state.update(running, relative=relative, waiting=ready)
-        self._end_phase(spent & ~ready)
+        return spent & ~ready
 
     def _spent(self) -> Tensor:
         return (self.state.idle >= _PATIENCE) | (self.state.age >= _PHASE_LIMIT)
@@ -276,7 +319,10 @@ class KKTSolver:
         self.state.update(waiting, waiting=False, refine_below=_NEXT_REFINEMENT * state.relative)
         self._waited = 0
         self._refine(self._point or self.problem.at(at.x), at.y, waiting)
-        self._end_phase(waiting & self.running & self._spent())
+        spent = waiting & self.running & self._spent()
+        if self.survey(spent)[0]:
+            self._end_phase(spent)
+            self.survey()
 
     def _floor(self) -> Tensor:
         return _SOLVED_FLOOR * self.state.gain_unit.sqrt()
@@ -290,8 +336,6 @@ class KKTSolver:
         state.iterations = state.iterations + found.iterations
 
     def _end_phase(self, spent: Tensor) -> None:
-        if not spent.any():
-            return
         state = self.state
         far = state.relative > self.problem.eps**_FINISHED_POWER
         retry = spent & (state.phase == INTERIOR) & state.reserve & far

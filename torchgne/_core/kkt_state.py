@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from .host import surely_all
 from .scales import Scales
 from .tensors import select
 
@@ -59,7 +60,7 @@ class KKTState:
 
     def update(self, mask: Tensor, **values: Tensor | float) -> None:
         """Sets the named fields in the masked instances."""
-        everyone = bool(mask.all())
+        everyone = surely_all(mask)
         for name, value in values.items():
             old = getattr(self, name)
             if not isinstance(value, Tensor):

@@ -111,7 +111,7 @@ class _Linearised:
             return closed_form.multiplier(at / scale, weight * scale, total, low / scale, high / scale, block.equality)
 
         # Small pieces stay in the cache through the sort's many passes.
-        parts = autodiff.chunks(self.layout.players, _SORT_PASSES * x.numel() // self.layout.players)
+        parts = autodiff.chunks(self.layout.players, _SORT_PASSES * x.numel() // self.layout.players, x)
         return torch.cat([price(players) for players in parts], -2)[..., 0]
 
     def direction(self, at: _Trial, active: ActiveSet) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import backends
 from .curvature import with_curvature
+from .host import might_any
 from .jacobians import DenseJacobian, Jacobian
 from .layout import Layout
 from .ownership import Ownership
@@ -153,7 +154,7 @@ class Problem:
         distance = largest(finite_or_zero(point.values.abs() / norms))
         length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
         length = torch.where((width > 0) & (width < _VAST * length), width, length)
-        if (pinned := width == 0).any():
+        if might_any(pinned := width == 0):
             # Such a variable has no length of its own, and one of 1 may be vast beside the others'.
             longest = largest(length * ~pinned).unsqueeze(-1).maximum(point.x.abs())
             length = torch.where(pinned & (longest > 0), length.minimum(longest), length)

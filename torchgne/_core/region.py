@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import autodiff
 from .blocks import Block
+from .host import might_any, surely_all
 from .rows import StackedRows
 from .tensors import finite_or_zero, join, largest, select
 
@@ -79,7 +80,7 @@ class Region:
     @cached_property
     def _pinned(self) -> Tensor | None:
         lower, upper = self.enclosure
-        return lower >= upper if (lower >= upper).any() else None
+        return lower >= upper if might_any(lower >= upper) else None
 
     def signed(self, y: Tensor) -> Tensor:
         """The nearest valid multipliers: non-negative on inequalities."""
@@ -187,6 +188,6 @@ class Region:
             inside = ((values > 0) | self.equality).all(-1)
             miss = torch.where(inside, -1, largest(self.shortfall(values)))
             point, least = select(miss < least, trial, point), least.fmin(miss)
-            if least.is_meta or (least < 0).all():
+            if surely_all(least < 0):
                 break
         return point

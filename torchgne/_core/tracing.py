@@ -155,4 +155,8 @@ def _ones(matrix: Tensor) -> Tensor:
 
 
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+    """Tensors that show no memory, as sparse ones and some subclasses, all count as views of each other."""
+    try:
+        return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+    except RuntimeError:
+        return 0

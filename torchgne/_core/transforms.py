@@ -14,8 +14,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack
 
 _NO_VMAP = (
     "torch.vmap cannot map over a game's data or profiles here. Give them batch axes instead, and the game that "
@@ -50,6 +50,11 @@ def in_forward_mode() -> bool:
 def active() -> bool:
     """Whether derivatives may be tracked that `requires_grad` does not show."""
     return in_func() or in_forward_mode()
+
+
+def modes() -> list[Any]:
+    """Whatever intercepts torch's operations at present."""
+    return [*_get_current_function_mode_stack(), *_get_current_dispatch_mode_stack()]
 
 
 def depth() -> int:
@@ -89,14 +94,24 @@ class _Unwrap(TorchFunctionMode):
         return func(*_bare(args), **{name: _bare(value) for name, value in (kwargs or {}).items()})
 
 
+def without_autocast() -> contextlib.AbstractContextManager[Any]:
+    """On every device. Half precision would round away what solvers and certificates look at."""
+    if torch.compiler.is_compiling():
+        # The compiler follows only the public switch, which takes one kind of device.
+        enabled = [kind for kind in ("cuda", "xpu", "cpu") if torch.is_autocast_enabled(kind)]
+        return torch.autocast(enabled[0], enabled=False) if enabled else contextlib.nullcontext()
+    return torch._C._DisableAutocast() if torch._C._is_any_autocast_enabled() else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def suspended() -> Iterator[None]:
-    """Leaves every transform, forward mode and inference mode."""
+    """Leaves every transform, forward mode, inference mode and autocast."""
     with contextlib.ExitStack() as stack:
         if in_func():
             stack.enter_context(pyfunctorch.temporarily_clear_interpreter_stack())
             stack.enter_context(_Unwrap())
         stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(without_autocast())
         if forward_ad._current_level >= 0:
             stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
         try:

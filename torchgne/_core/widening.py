@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _AGREEMENT = 1e-2
 
 
-class _Widen(TorchFunctionMode):
+class Widen(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         # One copy per tensor, so that what the code writes into a buffer it also reads back.
@@ -50,9 +50,9 @@ class _Widen(TorchFunctionMode):
         return result.to(WIDE) if isinstance(result, Tensor) and result.dtype is torch.float32 else result
 
 
-def widened(function: Callable[..., Result], *points: Tensor) -> Result:
+def widened(function: Callable[..., Result], *points: Any) -> Result:
     """`function(*points)`, with every float32 tensor that it touches replaced by a float64 copy."""
-    with _Widen():
+    with Widen():
         return function(*points)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import deadline, duality, projection
+from .._core.host import any_of_each, might_any
 from .._core.tensors import WIDE, finite_or_zero, largest, select
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import region_projector
@@ -53,17 +54,16 @@ def assess(
 
     # The joint bound can say too little of a small player, whose own best response then decides.
     unsure = active & (verdict.upper <= verdict.tol) & bounds.balanced & ~verdict.each
-    if not general and unsure.any():
+    some_unsure, some_bent, some_pass = any_of_each(unsure, active & ~bounds.concave, verdict.converged | verdict.local)
+    if not general and some_unsure:
         alone = Bounds(profile, "gne")
         alone.use_multipliers(y)
         alone.use_best_response(unsure)
         verdict.each = torch.where(unsure, alone.each_within, verdict.each)
-    if (active & ~bounds.concave).any():
+    if some_bent:
         verdict = _assess_alone(bounds, verdict, tol, active & ~bounds.concave)
-    if tol is None and (verdict.converged | verdict.local).any():
-        blind = _blind_spots.hidden_slopes(profile).any(-1) | _blind_spots.fades_out(profile)
-        # A step that knows nothing of a kink would leave it.
-        blind = blind | (_blind_spots.drifts(profile, verdict.y) & ~verdict.tilt.any(-1))
+    if tol is None and ((verdict.converged | verdict.local).any() if some_unsure or some_bent else some_pass):
+        blind = _blind_spots.misled(profile, verdict.y, verdict.tilt.any(-1))
         verdict.each, verdict.unresolved = verdict.each & ~blind, verdict.unresolved | blind
     return verdict
 
@@ -133,26 +133,30 @@ def _make_feasible(game: LoweredGame, a: Tensor, active: Tensor) -> tuple[Profil
         projected = Profile(game, select(outside, moved, profile.a))
         closer = projected.feasible | (projected.violation <= profile.violation)
         profile = projected if closer[outside].all() else Profile(game, select(closer, projected.a, profile.a))
-    profile = _off_undefined_bounds(profile, active)
-    suspect = active & a.isfinite().all(-1) & ~crossed & (~profile.feasible | _may_be_empty(profile))
-    empty = crossed
-    if suspect.any() and deadline.expired():
+
+    def suspects() -> Tensor:
+        return active & a.isfinite().all(-1) & ~crossed & (~profile.feasible | _may_be_empty(profile))
+
+    empty, suspect = crossed, suspects()
+    some_undefined, some_suspect = any_of_each(~profile.field.isfinite(), suspect)
+    if some_undefined:
+        profile = _off_undefined_bounds(profile, active)
+        some_suspect = bool((suspect := suspects()).any())
+    if some_suspect and deadline.expired():
         profile.feasible = profile.feasible & ~suspect
-    elif suspect.any():
+    elif some_suspect:
         proved, nearest = prove_empty(game, profile.x, suspect)
         empty = crossed | proved
         # What rounding excuses far out counts only if some other point shows that the rows can all hold.
         witness = Profile(game, nearest)
         profile.feasible = profile.feasible & (~suspect | (witness.feasible & ~_may_be_empty(witness)))
-    if empty.any():
+    if might_any(empty):
         profile.feasible = profile.feasible & ~empty
     return profile, empty
 
 
 def _off_undefined_bounds(profile: Profile, active: Tensor) -> Profile:
     """Rounding may put a variable on a bound where the game is undefined, as x log x is at 0. This takes it off."""
-    if profile.field.isfinite().all():
-        return profile
     a, (lower, upper) = profile.a, profile.region.enclosure
     inward = (profile.x <= lower).to(a.dtype) - (profile.x >= upper).to(a.dtype)
     spoiled = (profile.field.isnan() | (profile.field * inward == -math.inf)) & active.unsqueeze(-1)

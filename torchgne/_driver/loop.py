@@ -20,8 +20,9 @@ class Observer:
     def evaluated(self, run: Run) -> None:
         """Called after each certificate."""
 
-    def stepped(self, run: Run) -> None:
-        """Called after each step, and after its certificate if it has one."""
+    def stops(self, run: Run, wished: bool) -> bool:
+        """Has the last word on ending early. Called before the first step, and after each and its certificate."""
+        return wished
 
     def ended(self, run: Run) -> None:
         """Called last, while Ctrl-C is still deferred."""
@@ -53,16 +54,18 @@ def _loop(run: Run, every: int, observer: Observer, taken: int, interrupts: Inte
         run.evaluate()
         observer.evaluated(run)
 
+    def stops() -> bool:
+        return observer.stops(run, observer.stopped or interrupts.requested or deadline.expired())
+
     # An empty set or a finished start shows at once, unless the optimizer will tell by itself.
     evaluated = run.watched or not run.self_ending
     if evaluated:
         evaluate()
-    while not (observer.stopped or interrupts.requested or deadline.expired()) and (moving := run.moving()).any():
+    while not stops() and (moving := run.moving()).any():
         observer.step(run, moving)
         taken += 1
         evaluated = taken % every == 0
         if evaluated:
             evaluate()
-        observer.stepped(run)
     if not evaluated:
         evaluate()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import deadline, duality
+from .._core.host import might_any, surely_all
 from .._core.tensors import largest, select
 from .._lowered.game import LoweredGame
 from ..measures._growth import grows_without_bound
@@ -71,7 +72,7 @@ class Run:
 
     def step(self, moving: Tensor) -> None:
         resting = self.optimizer._resting()
-        self.optimizer._active = None if moving.all() else moving
+        self.optimizer._active = None if surely_all(moving) else moving
         try:
             self.optimizer.step()
         finally:
@@ -167,6 +168,6 @@ class Run:
         best.status, best.steps = status, self.steps
         current = self.optimizer.profile
         done = self.ended & best.converged
-        if done.any():
+        if might_any(done):
             self.optimizer._write(select(done, best.profile, current))
         return best

@@ -2,7 +2,6 @@
 
 import enum
 import math
-import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import AGREEMENT_POWER, check_positive, largest
-from .._errors import ConvergenceError, ConvergenceWarning
+from .._errors import ConvergenceError, warn
 from . import storage
 
 
@@ -187,4 +186,4 @@ def report(solution: Solution, strict: bool) -> None:
         error = ConvergenceError(message)
         error.solution = solution
         raise error
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn(message)

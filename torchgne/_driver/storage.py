@@ -1,17 +1,47 @@
 """Versioned files that are written atomically and read without running pickled code."""
 
+import contextlib
 import os
+import time
 import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
+from .._core.nested import map_values, without_numpy
 from .._errors import CheckpointError
 
-FORMAT = 1
+FORMAT = 2
 PathLike = str | os.PathLike[str]
+# A partial file that nothing has written to for this many seconds was left by a process that was killed.
+_ABANDONED = 600
+# The NumPy numbers that Python's stand for without changing any arithmetic.
+_PLAIN = (np.float64, np.integer, np.bool_)
+
+
+def _harmless() -> contextlib.AbstractContextManager[Any]:
+    """Lets `torch.load` build ranges, and NumPy's numbers and arrays of them."""
+    kinds: list[Any] = [range, np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.zeros(0).__reduce__()[0]]
+    kinds += {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + np.typecodes["Float"]}
+    allowed = torch.serialization.get_safe_globals()
+    return torch.serialization.safe_globals([kind for kind in kinds if kind not in allowed])
+
+
+def _moved(content: dict[str, Any], device: torch.device | str) -> dict[str, Any]:
+    return map_values(lambda value: value.to(device) if isinstance(value, torch.Tensor) else value, content)
+
+
+def _require_readable(path: Path, kind: str) -> None:
+    with _harmless():
+        refused = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    if refused:
+        raise TypeError(
+            f"the {kind} was not saved, as loading it would have to run pickled code: it holds {', '.join(refused)}. "
+            "Keep the state of schedulers, optimizers and modules in tensors, numbers, strings, lists and dicts."
+        )
 
 
 def require_writable(folder: Path, name: str) -> None:
@@ -31,12 +61,17 @@ def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
-            torch.save({"torchgne": kind, "format": FORMAT, **content}, file)
+            torch.save({"torchgne": kind, "format": FORMAT, **_moved(without_numpy(content, _PLAIN), "cpu")}, file)
             file.flush()
             os.fsync(file.fileno())
+        _require_readable(partial, kind)
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+    for other in target.parent.glob(f".{'[0-9a-f]' * len(uuid.uuid4().hex)}.partial"):
+        with contextlib.suppress(OSError):
+            if time.time() - other.stat().st_mtime > _ABANDONED:
+                other.unlink()
 
 
 def load(path: PathLike, kind: str, fields: set[str], device: torch.device | str) -> dict[str, Any]:
@@ -47,7 +82,8 @@ def load(path: PathLike, kind: str, fields: set[str], device: torch.device | str
             if zipfile.ZipFile(file).testzip() is not None:
                 raise zipfile.BadZipFile
             file.seek(0)
-            content = torch.load(file, map_location=device, weights_only=True)
+            with _harmless():
+                content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:
             raise CheckpointError(f"{name} is truncated, damaged or not a torchgne {kind}") from error
     if not isinstance(content, dict) or content.get("torchgne") != kind or not isinstance(content.get("format"), int):
@@ -58,4 +94,4 @@ def load(path: PathLike, kind: str, fields: set[str], device: torch.device | str
         )
     if fields - content.keys():
         raise CheckpointError(f"{name} is damaged: it lacks {', '.join(sorted(fields - content.keys()))}")
-    return content
+    return _moved(content, device)

@@ -26,9 +26,10 @@ class Compiled:
     shown: Tensor | None = None
 
     def bounds(self) -> list[tuple[int, Tensor, Tensor]]:
-        """Per side: its sign, the bound, and a `(D,)` mask of where any instance has a finite one."""
+        """Per side: its sign, the bound, and a `(D,)` mask, on the CPU, of where any instance has a finite one."""
         sides = [(sign, bound) for sign, bound in ((1, self.lower), (-1, self.upper)) if bound is not None]
-        return [(sign, bound, bound.isfinite().reshape(-1, bound.shape[-1]).any(0)) for sign, bound in sides]
+        masks = [bound.isfinite().reshape(-1, bound.shape[-1]).any(0) for _, bound in sides]
+        return [(*side, finite) for side, finite in zip(sides, torch.stack(masks).cpu() if masks else ())]
 
     def visible(self, rows: Tensor) -> Tensor:
         return rows if self.shown is None else rows[..., self.shown]

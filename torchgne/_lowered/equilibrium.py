@@ -51,7 +51,7 @@ def _without_walls(region: Region, field: Callable[[Tensor], Tensor], batch: tor
     """Fixes the variables that rows pin where their slope is infinite, as a budget of 0 does: no price holds them."""
     lower, upper = region.enclosure
     pinned = (lower >= upper) & (region.lower < region.upper)
-    if not pinned.any():
+    if not (region.count and pinned.any()):
         return region
     center = region.center(batch)
     return region.fixing(center.masked_fill(~pinned | field(center).isfinite(), math.nan))

@@ -81,8 +81,7 @@ class Payoffs(ABC):
     def own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
         """Each player's Hessian of their cost in their own action, at `(b_i, a_-i)`, in float64."""
         layout = self.layout
-        with torch.enable_grad():
-            own = autodiff.leaf(layout.pad(b))
+        with autodiff.variable(layout.pad(b)) as own:
             slopes = autodiff.attached_gradient(lambda x: self.deviations(a, layout.unpad(x)), own)
             (entries,) = autodiff.block_jacobians(slopes, (own,))
         return PlayerMatrices(-entries.to(WIDE), entries.ndim == own.ndim)

@@ -1,6 +1,5 @@
 """Projecting on a game's feasible set by the cheapest exact method."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from .._core import autodiff, implicit, kinks, projection
 from .._core.region import Region
 from .._core.tensors import WIDE
-from .._errors import ConvergenceWarning
+from .._errors import warn
 from .constraints import ConstraintSet
 
 # Compiles a game's constraints in a dtype.
@@ -50,11 +49,9 @@ def project(constraints: Constraints, a: Tensor) -> Tensor:
         failed = ~found.solved & target.isfinite().all(-1)
         problem = projection.projection_problem(detached, target, eps)
     if failed.any():
-        warnings.warn(
+        warn(
             f"the projection did not converge in {int(failed.sum())} of {failed.numel()} instances: their "
-            "feasible set may be empty or not convex. torchgne.check(game) tells which.",
-            ConvergenceWarning,
-            stacklevel=3,
+            "feasible set may be empty or not convex. torchgne.check(game) tells which."
         )
     region = constraints(WIDE).region
     if not autodiff.tracking() or not (a.requires_grad or region.requires_grad(found.x)):

@@ -1,7 +1,6 @@
 """Connects a solution to the graph of the game's data."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from .._core import autodiff, broadcasting, implicit, kinks, surrogates, transforms
 from .._core.tensors import WIDE, fixed_uniform
 from .._driver.verdict import Verdict
-from .._errors import ConvergenceWarning
+from .._errors import warn
 from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, prices, stationarity
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
@@ -102,9 +101,7 @@ def _outcome_slopes(game: LoweredGame, x: Tensor) -> Tensor | None:
 
 def _warn(affected: Tensor, what: str) -> None:
     if affected.any():
-        warnings.warn(
+        warn(
             f"in {int(affected.sum())} of {affected.numel()} instances the KKT system is singular: the "
-            f"equilibrium {what} a zero gradient.",
-            ConvergenceWarning,
-            stacklevel=4,
+            f"equilibrium {what} a zero gradient."
         )

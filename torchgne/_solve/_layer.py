@@ -4,17 +4,25 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._core import autodiff
+from .._core.eager import eager
 from ..games import PseudoGame
 from ..games._lowering import require_game
 from ..training import Solution
 from ._solve import solve
 
 
+def _at_least_single(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+
+
 class EquilibriumLayer(nn.Module):
     """Maps game parameters to equilibrium profiles, with implicit gradients.
+
+    It runs outside `torch.compile` and autocast, `make_game` included. Inputs in half precision become float32.
 
     Args:
         make_game: builds a game from the layer's inputs. If it is a module, its parameters are the layer's.
@@ -34,8 +42,10 @@ class EquilibriumLayer(nn.Module):
         self.make_game, self.warm_start, self._options = make_game, warm_start, options
         self.solution: Solution | None = None
 
+    @eager
     def forward(self, *inputs: Any, **named_inputs: Any) -> Tensor:
         """The profiles `(*batch, D)` of the game `make_game(*inputs, **named_inputs)`."""
+        inputs, named_inputs = autodiff.map_tensors(_at_least_single, (inputs, named_inputs))
         game = self.make_game(*inputs, **named_inputs)
         require_game(game)
         previous = self.solution if self.warm_start and "starts" not in self._options else None

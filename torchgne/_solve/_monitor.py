@@ -1,10 +1,13 @@
 """Whoever follows a call of `solve`: its log, callbacks and progress bar, and the user's Ctrl-C."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from .._core import deadline
+from .._driver.interrupts import Interrupts
 from .._driver.loop import Observer, drive
 from .._driver.run import PATIENCE, Run
 from .._driver.verdict import Verdict
@@ -15,9 +18,9 @@ from ..training._trainer import Callback
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during `solve`. `solution` holds the best points, if every instance had begun."""
+    """Ctrl-C during `solve`. `solution` holds the best points. An instance that had not begun has its start."""
 
-    def __init__(self, solution: Solution | None) -> None:
+    def __init__(self, solution: Solution) -> None:
         super().__init__()
         self.solution = solution
 
@@ -44,6 +47,21 @@ class Monitor:
     def looking(self) -> bool:
         """Whether anyone follows the steps of the next run."""
         return not self._begun and (self.log.enabled or bool(self.callbacks))
+
+    @contextlib.contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Ctrl-C abandons the work inside, and no other."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+
+    @contextlib.contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """For work without which the results so far would be lost."""
+        with Interrupts() as interrupts:
+            yield
+        self.interrupted = self.interrupted or interrupts.requested
 
     def train(
         self,

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff, deadline
+from .._core.eager import eager
 from .._driver.solution import CODES, report
 from .._driver.storage import PathLike
 from .._driver.verdict import Verdict
@@ -24,10 +25,11 @@ from ._monitor import Interrupted, Monitor
 from ._request import Request, default_start, make_request
 from ._strategy import Strategy
 
-# Chunks whose work stays near this size run faster than larger ones, as they keep to the caches.
+# Chunks whose work stays near this size run faster than larger ones on a CPU, as they keep to its caches.
 _COMFORTABLE_BYTES = 2**27
 
 
+@eager
 def solve(
     game: PseudoGame,
     x0: Any = None,
@@ -87,10 +89,11 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> S
     with autodiff.no_graph():
         with deadline.until(request.end):
             verdict = work()
-        monitor.conclude(verdict, request.game.is_general)
-        verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
-        require_independent(request.game.weighted(None), verdict.profile, verdict.converged | verdict.local)
-        solution = verdict.solution(request.game)
+        with monitor.deferring_interrupts():
+            monitor.conclude(verdict, request.game.is_general)
+            verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
+            require_independent(request.game.weighted(None), verdict.profile, verdict.converged | verdict.local)
+            solution = verdict.solution(request.game)
         if request.price_scale is not None:
             solution = replace(solution, multipliers=solution.multipliers * request.price_scale)
     if monitor.interrupted:
@@ -103,7 +106,8 @@ def solve_instances(request: Request, index: Tensor | None, monitor: Monitor) ->
     index = torch.arange(math.prod(request.batch), device=request.game.device) if index is None else index
     verdict = _solve_chunks(request, index, monitor)
     if request.guessed:
-        (doubtful,) = unconfirmed(request, index, verdict).nonzero(as_tuple=True)
+        with monitor.deferring_interrupts():
+            (doubtful,) = unconfirmed(request, index, verdict).nonzero(as_tuple=True)
         if len(doubtful) and monitor.stopped:
             status = Status.OUT_OF_TIME if deadline.expired() else Status.OUT_OF_STEPS
             status = Status.INTERRUPTED if monitor.interrupted else status
@@ -116,22 +120,24 @@ def solve_instances(request: Request, index: Tensor | None, monitor: Monitor) ->
 
 def _solve_chunks(request: Request, index: Tensor, monitor: Monitor) -> Verdict:
     size, comfortable = request.capacity, max(1, _COMFORTABLE_BYTES // request.instance_bytes)
-    if len(index) > 2 * comfortable and request.select(index[:2]).is_sliced:
+    if index.is_cpu and len(index) > 2 * comfortable and request.select(index[:2]).is_sliced:
         size = min(size, comfortable)
     verdicts: list[Verdict] = []
     for part in index.tensor_split(-(-len(index) // size)):
-        if monitor.interrupted:
-            raise Interrupted(None)
-        if verdicts and deadline.expired():
-            verdicts.append(_unstarted(request, index[sum(len(done.steps) for done in verdicts) :]))
+        if monitor.interrupted or (verdicts and deadline.expired()):
             break
-        strategy = Strategy(request, None if len(part) == math.prod(request.batch) else part, monitor)
-        strategy.finish()
-        verdicts.append(strategy.verdict)
+        with monitor.catching_interrupts():
+            strategy = Strategy(request, None if len(part) == math.prod(request.batch) else part, monitor)
+            try:
+                strategy.finish()
+            finally:
+                verdicts.append(strategy.verdict)
+    if len(left := index[sum(len(done.steps) for done in verdicts) :]):
+        verdicts.append(_unstarted(request, left, Status.INTERRUPTED if monitor.interrupted else Status.OUT_OF_TIME))
     return Verdict.concatenate(verdicts)
 
 
-def _unstarted(request: Request, index: Tensor) -> Verdict:
+def _unstarted(request: Request, index: Tensor, status: Status) -> Verdict:
     game, size = request.select(index), request.game.layout.size
     x0 = None if request.x0 is None else request.x0.expand(*request.batch, size).reshape(-1, size)[index]
-    return Verdict.unstarted(game, default_start(game, x0, index.shape), Status.OUT_OF_TIME)
+    return Verdict.unstarted(game, default_start(game, x0, index.shape), status)

@@ -70,7 +70,7 @@ def within_budgets(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor]:
     middle = torch.where(open_ | inside.all(-1, keepdim=True), middle, start.to(middle))
     factors = left_axis(_GROWTH ** torch.arange(-_GROWTHS, _GROWTHS + 1).to(middle).unsqueeze(-1), start.ndim - 1)
     trials = torch.where(open_, region.anchor.lerp(middle, factors), middle)
-    parts = autodiff.chunks(len(trials), start.numel())
+    parts = autodiff.chunks(len(trials), start.numel(), start)
     values = torch.cat([autodiff.or_nan(region.values, trials[part], region.count) for part in parts])
     fitting = ((values > 0) | ~(values[0] > 0) | region.equality).all(-1).cumprod(0).sum(0).unsqueeze(-1)
     told = (fitting < len(trials)) & (values[-1] < 0).any(-1, keepdim=True)

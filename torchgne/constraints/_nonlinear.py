@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import broadcasting, widening
+from .._core import broadcasting, captured, widening
 from .._core.backends.choice import DENSE_SIZE
 from .._core.blocks import BallBlock, PlayerSmoothBlock, SmoothBlock
 from .._core.sparsity import Guesses, guesses_of
@@ -74,7 +74,7 @@ class Inequality(Constraint):
 
     def _blocks(self, a: Tensor) -> Tensor:
         """`(..., n, k)`."""
-        result = self.g(a)
+        result = captured.call(self.g, a)
         if isinstance(result, (list, tuple)) and result:
             columns = [broadcasting.as_columns(item, a, "Inequality: g") for item in result]
             if len({column.shape[-1] for column in columns}) > 1:
@@ -87,7 +87,7 @@ class Inequality(Constraint):
     def _raw(self, a: Tensor) -> Tensor:
         if self._per_player:
             return self._blocks(a).flatten(-2)
-        return broadcasting.as_columns(self.g(a), a, "Inequality: g")
+        return broadcasting.as_columns(captured.call(self.g, a), a, "Inequality: g")
 
     def _values(self, a: Tensor) -> Tensor:
         return broadcasting.vectorised(self._raw, a, self._native_ndim)

@@ -50,7 +50,7 @@ class AggregativeGame(PseudoGame):
         self._equal_weight = 1 / n_players if named and aggregate == "mean" else 1.0
         super().__init__(dims, constraints, batch_shape=batch_shape, dtype=dtype, device=device)
         if weights is not None:
-            register(self, "aggregate_weights", weights)
+            register(self, "aggregate_weights", weights.to(self.device) if weights.is_cpu else weights)
 
     def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
         """Every player's utility `(..., n)`, from their action and the aggregate, both `(..., n, d)`.

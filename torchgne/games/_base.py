@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._core import autodiff, broadcasting, deviations
+from .._core import autodiff, broadcasting, deviations, transforms
 from .._core.jacobians import Jacobian, PlayerMatrices
 from .._core.layout import Layout, layout_of
 from .._core.tensors import WIDE, as_point, as_profile, common_batch, fixed_uniform, left_axis
@@ -137,10 +137,20 @@ class PseudoGame(nn.Module):
         assert marker is not None
         if self._dtype_source == "default" or (self._dtype_source == "data" and data.dtype == torch.float64):
             marker, self._dtype_source = marker.to(data.dtype), "data"
-        if marker.device.type == "cpu" and data.device.type != "cpu":
-            marker = marker.to(data.device)
-            self.constraint_modules.to(data.device)
         self._buffers["_dtype_marker"] = marker
+        self._follow_device([data])
+
+    def _follow_device(self, data: Iterable[Any]) -> None:
+        device = next((item.device for item in data if isinstance(item, Tensor) and not item.is_cpu), None)
+        if device is not None and self._dtype_marker.is_cpu:
+            self.constraint_modules.to(device)
+            for name, buffer in self.named_buffers(recurse=False, remove_duplicate=False):
+                self._buffers[name] = buffer.to(device)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, nn.Module):
+            self._follow_device([*value.parameters(), *value.buffers()])
 
     @property
     def dtype(self) -> torch.dtype:
@@ -171,7 +181,8 @@ class PseudoGame(nn.Module):
 
     def constraints(self, a: Tensor) -> Tensor:
         """`(..., k)`, all `>= 0` exactly where `a` is feasible. Constraints come in the order given."""
-        return self._constraint_set(self.dtype, declared_only=True).values(self._as_profile(a))
+        with transforms.without_autocast():
+            return self._constraint_set(self.dtype, declared_only=True).values(self._as_profile(a))
 
     def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
         """`u_i(b_i, a_-i)` for every i, `(..., n)`. Override it where structure beats n evaluations."""
@@ -199,7 +210,8 @@ class PseudoGame(nn.Module):
 
     def project(self, a: Tensor) -> Tensor:
         """The Euclidean projection of `a` on the jointly feasible set. It is differentiable."""
-        return projecting.project(self._constraint_set, self._as_profile(a))
+        with transforms.without_autocast():
+            return projecting.project(self._constraint_set, self._as_profile(a))
 
     def split(self, a: Tensor) -> tuple[Tensor, ...]:
         """One `(..., dims[i])` view of `a` per player."""

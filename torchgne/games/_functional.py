@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import autodiff, broadcasting
+from .._core import autodiff, broadcasting, captured
 from .._core.tensors import declared_dtype
 from ..constraints import Constraint
 from ._base import PseudoGame
@@ -18,8 +18,9 @@ class FunctionalGame(PseudoGame):
     """A `PseudoGame` whose utilities are a callable `(..., D) -> (..., n)`, or one callable per player.
 
     A callable written for a single profile is vectorised with `torch.vmap`. Callables that are modules
-    become submodules; tensors that a function captures do not, so `.to()` and `state_dict()` miss them.
-    With no `dtype`, the game takes the one its callables compute in.
+    become submodules; tensors that a function captures do not, so `state_dict()` misses them, and after
+    `.to(device)` each call copies them there. With no `dtype` or `device`, the game takes those its callables
+    compute in.
     """
 
     def __init__(
@@ -42,26 +43,31 @@ class FunctionalGame(PseudoGame):
         self._functions: list[Utility] = functions
         self._native_ndim: int | None = None
         self._inspected = False
-        if dtype is None and self.device.type != "meta":
-            self._dtype_marker = self._dtype_marker.to(self._working_dtype())
+        if (dtype is None or (device is None and torch.accelerator.is_available())) and self.device.type != "meta":
+            results = self._trial_results()
+            if dtype is None and results:
+                self._dtype_marker = self._dtype_marker.to(declared_dtype(*results) or self.dtype)
+            if device is None:
+                self._follow_device(results)
 
-    def _working_dtype(self) -> torch.dtype:
+    def _trial_results(self) -> list[Any]:
+        """A profile that the callables accept, and what they return for it."""
         with autodiff.no_graph():
             probe = self._probe_profiles(1)[0]
             other = torch.float32 if self.dtype == torch.float64 else torch.float64
             for dtype in (self.dtype, other):
                 for point in (probe, probe.reshape(-1, probe.shape[-1])[0]):
                     try:
-                        results = [function(point.to(dtype)) for function in self._functions]
+                        results = [captured.call(function, point.to(dtype)) for function in self._functions]
                     except broadcasting.SHAPE_ERRORS:
                         continue
                     flat = [r for each in results for r in (each if isinstance(each, (list, tuple)) else [each])]
-                    return torch.float64 if declared_dtype(*flat) == torch.float64 else dtype
+                    return [point.to(dtype), *flat]
         # The callables fail for another reason, which validation will report.
-        return self.dtype
+        return []
 
     def _raw(self, a: Tensor) -> Tensor:
-        results = [function(a) for function in self._functions]
+        results = [captured.call(function, a) for function in self._functions]
         return self._per_player(results[0] if len(results) == 1 else results, a, "utilities")
 
     def _inspect(self, probes: Tensor) -> None:

@@ -21,10 +21,16 @@ from ._base import PseudoGame
 def require_game(game: Any) -> None:
     if not isinstance(game, PseudoGame):
         raise TypeError(f"game must be a PseudoGame, got {type(game).__name__}")
+    if game.dtype not in (torch.float32, torch.float64):
+        raise ValueError(
+            f"game is in {game.dtype}, which is too coarse to tell an equilibrium from a point near one. Keep it "
+            "in torch.float32 or torch.float64, and leave it out of .half() and .bfloat16()."
+        )
 
 
 def lower(game: PseudoGame, *, lasting: bool = False) -> LoweredGame:
     """The game as it is now. If `lasting`, it will serve many steps, and so builds constant matrices ahead."""
+    require_game(game)
     source = _Source(game, lasting)
     return LoweredGame(source, source.payoffs(game), game.batch_shape, game._dtype_marker, game._widens)
 

@@ -1,14 +1,16 @@
 """Games whose players are neural networks."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core import broadcasting
+from .._core import autodiff, broadcasting, randomness
+from .._core.replicas import Replicas
 from ..constraints import Constraint, Inequality
-from . import _arguments
+from . import _arguments, _players
 from ._base import PseudoGame
 
 PlayerFunction = Callable[[Sequence[nn.Module], Any], Any]
@@ -28,17 +30,22 @@ class ModuleGame(PseudoGame):
     concave, so it gets a local estimate of exploitability, a lower bound, and is never certified.
 
     Args:
-        players: the modules. They must not share parameters.
-        utilities: `utilities(players, batch)` returns one scalar per player. Random noise belongs in the
-            batch, so that it stays the same throughout a step. Buffers, such as batch norm's running
-            statistics, are never updated.
+        players: the modules. They must not share parameters. If they are wrapped in `DistributedDataParallel`,
+            the game is that of the mean over the ranks, and every rank must take part in each step and measure.
+        utilities: `utilities(players, batch)` returns one scalar per player. What it draws from torch's global
+            generator, as dropout does, stays the same throughout a step.
         constraints: constraints on the weights, kept by projection.
         output_constraints: `g(players, batch)` returns values that must be `>= 0`. They bind everyone, and
             need `Extragradient`, which keeps them through multipliers.
         batch: the first minibatch. Assign later ones to `game.batch`.
+        update_buffers: once per step, modules in training mode update their buffers, such as batch norm's running
+            statistics, as one call of `utilities` would. With `False`, buffers never change.
     """
 
     _certifiable = False
+    _update_buffers = True
+    # What the functions were seen to do: draw random numbers, and use `torch.utils.checkpoint`.
+    _draws = _checkpoints = False
 
     def __init__(
         self,
@@ -48,6 +55,7 @@ class ModuleGame(PseudoGame):
         *,
         output_constraints: PlayerFunction | None = None,
         batch: Any = None,
+        update_buffers: bool = True,
     ) -> None:
         modules = list(players)
         if not all(isinstance(module, nn.Module) for module in modules) or not callable(utilities):
@@ -71,7 +79,12 @@ class ModuleGame(PseudoGame):
         self._functions = (utilities, output_constraints)
         if output_constraints is not None:
             self.constraint_modules.append(_OutputConstraints(self._outputs))
-        self.batch = batch
+        self.batch, self._update_buffers = batch, bool(update_buffers)
+        # A player who is not wrapped must start alike on all ranks too.
+        ranks = Replicas(self.players)
+        if ranks.count > 1:
+            for tensor in (*self.players.parameters(), *self.players.buffers()):
+                tensor.detach().copy_(ranks.first(tensor))
 
     @property
     def profile(self) -> Tensor:
@@ -81,24 +94,77 @@ class ModuleGame(PseudoGame):
     def _weights(self) -> list[nn.Parameter]:
         return [self.players.get_parameter(name) for name in self._names]
 
-    def _call(self, function: Any, a: Tensor, name: str) -> Tensor:
-        if a.ndim > 1:
-            return torch.stack([self._call(function, row, name) for row in a])
+    def _tensors_at(self, a: Tensor) -> dict[str, Tensor]:
         weights = self._weights()
         pieces = a.split([p.numel() for p in weights])
         tensors = {key: piece.view_as(p) for key, piece, p in zip(self._names, pieces, weights)}
-        tensors |= {key: buffer.clone() for key, buffer in self.players.named_buffers()}
-        result = torch.func.functional_call(self.players, tensors, (function, self.batch))
-        return broadcasting.as_columns(result, a, name)
+        return tensors | {key: buffer.clone() for key, buffer in self.players.named_buffers()}
+
+    def _call(self, function: Any, a: Tensor, name: str) -> Tensor:
+        """Every row of `a` meets the same random numbers."""
+        if a.ndim > 1:
+            *most, last = a
+            found = [self._undrawn(lambda row: self._call(function, row, name), row) for row in most]
+            return torch.stack([*found, self._call(function, last, name)])
+
+        def columns(players: Sequence[nn.Module]) -> Tensor:
+            return broadcasting.as_columns(function(players, self.batch), a, name)
+
+        if not self._checkpoints:
+            before = randomness.of_torch(self.device)
+            values = _players.call_unless_checkpointed(self.players, columns, self._tensors_at(a))
+            if values is not None:
+                return values
+            randomness.set_torch(before, self.device)
+            self._checkpoints = True
+        return _players.call_checkpointed(self.players, columns, self._tensors_at, a)
+
+    def _undrawn(self, function: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
+        """Leaves the generators as they were, so that the next call draws the same numbers."""
+        before = randomness.of_torch(self.device)
+        try:
+            return function(a)
+        finally:
+            if not all(map(torch.equal, before, randomness.of_torch(self.device))):
+                self._draws = True
+                randomness.set_torch(before, self.device)
+
+    def _as_solved(self, function: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
+        """What methods and measures see: one function on all ranks, until the step ends."""
+        return Replicas(self.players).averaged(partial(self._undrawn, function), a)
 
     def utilities(self, a: Tensor) -> Tensor:
         return self._call(self._functions[0], self._as_profile(a), "utilities")
+
+    def _utility_values(self, a: Tensor) -> Tensor:
+        return self._as_solved(super()._utility_values, a)
+
+    def _end_step(self, start: Tensor) -> None:
+        """Lets one evaluation, at the weights that the step started from, take effect on buffers and generators."""
+        owners = {name: self.players.get_submodule(name.rpartition(".")[0]) for name, _ in self.players.named_buffers()}
+        owners = {name: owner for name, owner in owners.items() if owner.training and self._update_buffers}
+        if not (owners or self._draws):
+            return
+        # The functions may take gradients of their own, as for a gradient penalty.
+        with autodiff.variable(start) as a:
+            tensors = self._tensors_at(a)
+            _players.call(self.players, lambda players: self._functions[0](players, self.batch), tensors)
+            if self._draws and self._has_output_constraints():
+                self._call(self._functions[1], a, "output_constraints")
+        ranks = Replicas(self.players)
+        for name, owner in owners.items():
+            old, new = self.players.get_buffer(name), tensors[name].detach()
+            new = ranks.mean(new) if name.endswith((".running_mean", ".running_var")) else ranks.first(new)
+            if new.shape == old.shape:
+                old.copy_(new)
+            else:
+                setattr(owner, name.rpartition(".")[2], new)
 
     def _has_output_constraints(self) -> bool:
         return self._functions[1] is not None
 
     def _outputs(self, a: Tensor) -> Tensor:
-        return self._call(self._functions[1], a, "output_constraints")
+        return self._as_solved(lambda x: self._call(self._functions[1], x, "output_constraints"), a)
 
     def _probe_profiles(self, count: int = 10) -> Tensor:
         spread = torch.arange(count).to(self._dtype_marker).unsqueeze(-1)

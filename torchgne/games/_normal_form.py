@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._core import autodiff
 from .._core.tensors import as_data
+from .._errors import warn
 from ..constraints import Constraint, Simplex
 from . import _arguments
 from ._base import PseudoGame
@@ -83,9 +83,9 @@ def _count_players(shape: tuple[int, ...], given: int | None) -> int:
     plausible = [n for n in readings if n > 1] or readings
     chosen = max(plausible, key=lambda n: (len(set(shape[-n:])) == 1, n))
     if len(plausible) > 1:
-        warnings.warn(
+        warn(
             f"payoffs of shape {shape} is read as games of {chosen} players, but fits any of {plausible}. "
             "Pass n_players to choose.",
-            stacklevel=3,
+            UserWarning,
         )
     return chosen

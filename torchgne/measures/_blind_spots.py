@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from .._core import autodiff
 from .._core.active_set import ActiveSet
 from .._core.cost_jacobians import LARGEST_DENSE
+from .._core.host import any_of_each
 from .._core.tensors import WIDE, finite_or_zero, left_axis
 from .._lowered.equilibrium import equilibrium_problem
 from ._profile import Profile
@@ -39,7 +40,7 @@ def jumps(profile: Profile) -> Tensor:
     # So short that no slope could explain the loss, unless it is infinite, and then it holds the variable as well.
     step = inward * (_OFF_BOUND * profile.stored_eps * x.abs()).clamp_min(torch.finfo(torch.float32).tiny)
     slots = left_axis(layout.slot == torch.arange(layout.width, device=x.device)[:, None], x.ndim - 1)
-    parts = autodiff.chunks(layout.width, x.numel() * profile.game.payoffs.deviation_cost)
+    parts = autodiff.chunks(layout.width, x.numel() * profile.game.payoffs.deviation_cost, x)
     losses = -torch.cat([profile.regrets(x + step * slots[part]) for part in parts])
     noise = layout.spread(profile.tolerance.bends + NOISE * profile.eps * profile.utilities.abs())
     return (inward != 0) & (layout.unpad(losses.movedim(0, -1)) > noise + 2 * (profile.field * step).abs())
@@ -58,13 +59,39 @@ class _Leak(TorchFunctionMode):
         return result + (-1 if name == "erfc" else 1) * (argument - argument.detach())
 
 
+def _flat(profile: Profile) -> Tensor:
+    lower, upper = profile.region.enclosure
+    return (profile.scale.terms == 0) & (lower < upper)
+
+
+def _open_outwards(profile: Profile) -> Tensor:
+    """The variables that have left the anchor, and could go on for ever."""
+    x, anchor, (lower, upper) = profile.x, profile.region.anchor, profile.region.enclosure
+    return torch.where(x > anchor, upper, lower).isinf() & (x != anchor)
+
+
+def misled(profile: Profile, y: Tensor, on_kink: Tensor) -> Tensor:
+    """`(*batch)`: the slopes pass, and yet the profile is no equilibrium."""
+    scale, outwards = profile.scale, _open_outwards(profile)
+    faded, unexplained = scale.faded & outwards, (scale.explained < 1) & outwards
+    some_flat, some_faded, some_unexplained = any_of_each(_flat(profile), faded, unexplained)
+    found = torch.zeros_like(profile.feasible)
+    if some_flat:
+        found = found | hidden_slopes(profile).any(-1)
+    if some_faded:
+        found = found | _fades_out(profile, faded)
+    if some_unexplained:
+        # A step that knows nothing of a kink would leave it.
+        found = found | (_drifts(profile, y, unexplained) & ~on_kink)
+    return found
+
+
 def hidden_slopes(profile: Profile) -> Tensor:
     """`(*batch, D)`: the sign of each utility's slope that has underflowed, where the variable could follow it.
 
     A utility that is flat to the last bit may be truly flat, or the far tail of a bump. Only its code can tell.
     """
-    x, (lower, upper) = profile.x, profile.region.enclosure
-    flat = (profile.scale.terms == 0) & (lower < upper)
+    x, (lower, upper), flat = profile.x, profile.region.enclosure, _flat(profile)
     if profile.game.payoffs.affine or not flat.any():
         return torch.zeros_like(x)
 
@@ -76,15 +103,13 @@ def hidden_slopes(profile: Profile) -> Tensor:
     return torch.where(flat & torch.where(slope > 0, x < upper, x > lower), slope.sign(), 0)
 
 
-def fades_out(profile: Profile) -> Tensor:
+def _fades_out(profile: Profile, faded: Tensor) -> Tensor:
     """`(*batch)`: some utility rises towards a limit, as x / (1 + x) does, and only rounding has stopped it.
 
     A true maximum has a fall behind it, and a true plateau begins at once, with no slopes of next to nothing.
     """
     x, layout, anchor = profile.x, profile.layout, profile.region.anchor
-    lower, upper = profile.region.enclosure
-    faded = profile.scale.faded & torch.where(x > anchor, upper, lower).isinf() & (x != anchor)
-    faded = faded & ~is_held(profile.region, x) if faded.any() else faded
+    faded = faded & ~is_held(profile.region, x)
     if not faded.any():
         return faded.any(-1)
     way = torch.where(faded, x - anchor, 0)
@@ -97,16 +122,14 @@ def fades_out(profile: Profile) -> Tensor:
     return (faded & faint & ~layout.spread(falls)).any(-1)
 
 
-def drifts(profile: Profile, y: Tensor) -> Tensor:
+def _drifts(profile: Profile, y: Tensor, suspect: Tensor) -> Tensor:
     """`(*batch)`: the slopes are small, yet only a long move outwards would remove them.
 
     Where players follow each other, a faint pull on all of them is no larger than the slopes that storing the
     profile causes. Newton's step tells the two apart: it undoes rounding by a move as small as the rounding.
     """
-    game, x, (lower, upper) = profile.game, profile.x, profile.region.enclosure
-    way = x - profile.region.anchor
-    suspect = (profile.scale.explained < 1) & torch.where(way > 0, upper, lower).isinf() & (way != 0)
-    if game.precise_dtype != WIDE or not suspect.any() or (x.shape[-1] > LARGEST_DENSE and not game.jacobian_size):
+    game, x, way = profile.game, profile.x, profile.x - profile.region.anchor
+    if game.precise_dtype != WIDE or (x.shape[-1] > LARGEST_DENSE and not game.jacobian_size):
         return torch.zeros_like(profile.feasible)
     problem = equilibrium_problem(game, game.is_general)
     y = finite_or_zero(problem.ownership.pairs(y) if problem.ownership else y)

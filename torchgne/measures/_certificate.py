@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.eager import eager
 from .._core.tensors import check_count, check_positive
 from ..games import PseudoGame
 from ..games._lowering import lower_checked, require_game
@@ -70,6 +71,7 @@ def rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
     return torch.where(wrong_side, near.nextafter(torch.full_like(near, towards)), near)
 
 
+@eager
 def certify(
     game: PseudoGame, a: Any, kind: str = "gne", *, max_steps: int | None = None, radius: float | None = None
 ) -> Certificate:
@@ -99,6 +101,7 @@ def certify(
         )
 
 
+@eager
 def best_response(game: PseudoGame, a: Any, kind: str = "gne") -> Tensor:
     """Every player's best response to `a`, side by side: `certify(game, a, kind).best_response`."""
     return certify(game, a, kind).best_response

@@ -232,7 +232,7 @@ class UtilityProbe:
         for _ in range(_ZOOMS):
             points = torch.cat([before.lerp(best, shares[:-1]), best.lerp(after, shares)])
             pieces = points.flatten(0, 1)
-            parts = autodiff.chunks(len(pieces), pieces[0].numel() * self.profile.game.payoffs.deviation_cost)
+            parts = autodiff.chunks(len(pieces), pieces[0].numel() * self.profile.game.payoffs.deviation_cost, best)
             regrets = torch.cat(
                 [self._regrets_at(pieces[part], self.deviation.region.enclosure, True) for part in parts]
             )

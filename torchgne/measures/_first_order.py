@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import duality
+from .._core.host import might_any
 from .._core.kinks import Tangent
 from .._core.tensors import WIDE, finite_or_zero, nan_to_inf
 from ._deviation import Deviation
@@ -71,7 +72,7 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
 
     # A row that is slack balances nothing.
     slack_rows = (values > near + ROUNDINGS * profile.eps) & (y > 0) & ~region.equality
-    if slack_rows.any():
+    if might_any(slack_rows):
         y = y.masked_fill(slack_rows, 0)
         residual = slope + region.force(x, y)
     slopes = deviation.from_profile(profile.scale.slopes)

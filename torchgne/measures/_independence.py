@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.host import might_any
 from .._core.tensors import AGREEMENT_POWER, finite_or_zero, fixed_uniform, select
 from .._lowered.game import LoweredGame
 from ._profile import Profile
@@ -20,7 +21,7 @@ _POWERS = 8
 
 def require_independent(game: LoweredGame, a: Tensor, claimed: Tensor) -> None:
     """Raises if the game's code mixes what it must not, at the profiles `a` of the `claimed` instances."""
-    if not game.certifiable or not claimed.any():
+    if not game.certifiable or not might_any(claimed):
         return
     game.source.require_unmixed(a, claimed)
     if game.source.built_in:
@@ -47,8 +48,7 @@ def _slopes_differ(profile: Profile, claimed: Tensor) -> bool:
     """Weights on the utilities must only scale each player's own slopes, and `utilities` must give the same ones."""
     game, layout, x = profile.game, profile.layout, profile.x
     powers = (_POWERS * fixed_uniform((*x.shape[:-1], layout.players), x, seed=14)).floor()
-    with torch.enable_grad():
-        b = autodiff.leaf(x)
+    with autodiff.variable(x) as b:
         deviating = autodiff.traced(lambda b: game.precisely(game.payoffs.deviations, x, b), b)
         (weighted,) = autodiff.pull_back(deviating, (b,), 2**powers)
         found = [weighted / layout.spread(2**powers)]

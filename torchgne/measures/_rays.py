@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.host import any_of_each, might_any
 from .._core.tensors import finite_or_zero, fixed_uniform, left_axis
 
 Box = tuple[Tensor, Tensor]
@@ -46,7 +47,7 @@ class Rays:
         """`function` at every point, with the axes of `stops` first."""
         ray = torch.arange(len(self.ends), device=self.ends.device).repeat_interleave(self.stops.shape[1])
         stops = left_axis(self.stops.reshape(-1, 1), self.origin.ndim - 1)
-        parts = autodiff.chunks(len(ray), self.origin.numel() * overhead)
+        parts = autodiff.chunks(len(ray), self.origin.numel() * overhead, ray)
         return torch.cat([function(self.points(ray[part], stops[part])) for part in parts]).unflatten(
             0, self.stops.shape
         )
@@ -65,7 +66,7 @@ class Rays:
         rise = slopes.diff(dim=1, prepend=slope.unsqueeze(1)).mul_(narrower)
         # A value above the tangent shows a bend that is too gentle, or too near a NaN, to show between stops.
         excess = rise.fmax(values - slope.unsqueeze(1) * stops) - slack(stops)
-        if not (excess > 0).any():
+        if not might_any(excess > 0):
             return excess.new_zeros(excess.shape[2:], dtype=torch.bool)
         size = finite_or_zero(values).abs().cummax(1).values + terms()
         return (excess > NOISE * eps * size).any(1).any(0)
@@ -106,8 +107,8 @@ def long_rays(
     powers = [torch.linspace(low, high, math.ceil((high - low) * density) + 1)[1:] for low, high, density in pieces]
     stops = 10 ** torch.cat(powers).to(origin)
     rays = []
-    for end, edge, chosen in zip(enclosure, box, wanted):
-        if not chosen.any():
+    for end, edge, chosen, some in zip(enclosure, box, wanted, any_of_each(*wanted)):
+        if not some:
             continue
         slack = (end - origin).abs()
         move = torch.where(chosen, (end - origin).sign() * steps.minimum(slack), 0)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.host import any_of_each
 from .._core.region import Region
 from .._core.tangent import tangent_part
 from .._core.tensors import finite_or_zero, fixed_uniform, largest, left_axis
@@ -84,14 +85,15 @@ def measure(
     anchor, field = region.anchor.expand_as(a), finite_or_zero(field)
     distance = finite_or_zero(a - anchor).abs()
     at_anchor, halfway = field_at(torch.stack([anchor, anchor.lerp(a, 0.5)]))
-    unit, stays = units(region), _stays(field_at, region, a, at_anchor)
+    unit, (stays, only_some_stay) = units(region), _stays(field_at, region, a, at_anchor)
     lengths = distance.maximum(_least_lengths(unit, stays, distance))
     tangent = tangent_part(region, torch.where(widths.isfinite(), widths, lengths))
     directions, across_kinks = _directions(a - anchor), False
+    equalities = any(block.equality and block.count for block in region.blocks)
 
     def sizes(slopes: Tensor) -> tuple[Tensor, Tensor]:
         whole = slopes.abs().amax(0)
-        return whole, whole.minimum(tangent(slopes).abs().amax(0)) if region.equality.any() else whole
+        return whole, whole.minimum(tangent(slopes).abs().amax(0)) if equalities else whole
 
     def nudged(over: Tensor, nudge: Tensor | float) -> Tensor:
         found = quotients(over, nudge)
@@ -112,7 +114,7 @@ def measure(
             # A nudge in proportion to an offset would leave the neighbourhood that it is meant to measure.
             nudge = (eps ** (1 / 3) * LONGEST / largest(over).unsqueeze(-1)).clamp(eps**0.6, eps ** (1 / 3))
         found = nudged(over, nudge)
-        if stays.any() and not stays.all():
+        if only_some_stay:
             # A borrowed length may be in the wrong unit, so it must not steepen the variables that have their own.
             found = torch.where(stays, found, nudged(torch.where(stays, over.minimum(distance), over), nudge))
         return sizes(found)
@@ -120,23 +122,26 @@ def measure(
     steepness, useful_steepness = sizes(field.unsqueeze(0))
     along_ray = steepness + 2 * (halfway - field).abs()
     terms, useful_terms = changes(lengths)
-    across_kinks = bool((terms > _CANCELLATION * along_ray).any()) and kinked()
     pressed = ((a <= region.lower) & (field > 0)) | ((a >= region.upper) & (field < 0))
     short, bending = (lengths <= SHORTEST) & ~pressed, torch.zeros_like(terms)
+    cancelling, some_short, offset, long = any_of_each(
+        terms > _CANCELLATION * along_ray, short, anchor != 0, lengths > LONGEST
+    )
+    across_kinks = cancelling and kinked()
     if across_kinks:
         steepest, (terms, useful_terms) = terms, changes(lengths)
         short = short & (steepest <= _CANCELLATION * terms)
-    if short.any():
+    if short.any() if across_kinks else some_short:
         bending = changes(lengths * short)[1].minimum(useful_terms)
     # Where the slope is constant or undefined on the way, nothing speaks against the length.
     slope_share = share = (_CANCELLATION * along_ray / terms).nan_to_num(1.0, 1.0).clamp_max(1)
     doubtful = share < 1 / _CANCELLATION
-    if doubtful.any():
+    if cancelling and doubtful.any():
         share = torch.where(doubtful, share.fmax(_held(region, a, anchor, distance)), share)
         least = _least_lengths(unit, stays, share * distance)
         share = torch.where(doubtful, share.fmax(least / lengths), share)
     for _ in range(_LINKS):
-        if not doubtful.any():
+        if not (cancelling and doubtful.any()):
             break
         # Long strides, since a nudge would take a jump or the wall of a logarithm for a vast slope.
         followed = (changes(share * lengths, _STRIDE)[0] / terms).clamp_max(1)
@@ -144,8 +149,8 @@ def measure(
         slope_share = torch.where(doubtful, slope_share.fmax(followed), slope_share)
         share = share.maximum(slope_share)
         doubtful = doubtful & (slope_share < 1 / _CANCELLATION) & raised.any(-1, keepdim=True)
-    rounded, useful_rounded = changes(a.abs().maximum(lengths)) if anchor.any() else (terms, useful_terms)
-    near = changes(lengths.clamp_max(LONGEST))[0] if (lengths > LONGEST).any() else terms
+    rounded, useful_rounded = changes(a.abs().maximum(lengths)) if offset else (terms, useful_terms)
+    near = changes(lengths.clamp_max(LONGEST))[0] if long else terms
     return Scale(
         share,
         (share < 1 / _CANCELLATION) & widths.isinf(),
@@ -170,17 +175,20 @@ def _directions(way: Tensor) -> Tensor:
     return torch.cat([directions.expand(-1, *way.shape), outwards])
 
 
-def _stays(field_at: Field, region: Region, a: Tensor, at_anchor: Tensor) -> Tensor:
-    """The variables that have no slope at the anchor, wherever the others are, and so no length of their own."""
+def _stays(field_at: Field, region: Region, a: Tensor, at_anchor: Tensor) -> tuple[Tensor, bool]:
+    """The variables that have no slope at the anchor, wherever the others are, and so no length of their own.
+
+    Also whether there are both such variables and others.
+    """
     stays = at_anchor == 0
     for _ in range(_LINKS):
-        if stays.all() or not stays.any():
-            break
+        if not all(any_of_each(stays, ~stays)):
+            return stays, False
         driven = stays & (field_at(torch.where(stays, region.anchor, a).unsqueeze(0))[0] != 0)
         if not driven.any():
             break
         stays = stays & ~driven
-    return stays
+    return stays, all(any_of_each(stays, ~stays))
 
 
 def _least_lengths(unit: Tensor, stays: Tensor, others: Tensor) -> Tensor:
@@ -214,7 +222,7 @@ def stacked(function: Field, overhead: int) -> Field:
     """`function` on points with a new first axis, in pieces of bounded size. Where it refuses them, NaN."""
 
     def evaluate(points: Tensor) -> Tensor:
-        parts = autodiff.chunks(len(points), points[0].numel() * overhead)
+        parts = autodiff.chunks(len(points), points[0].numel() * overhead, points)
         return torch.cat([autodiff.or_nan(function, points[part], points.shape[-1]) for part in parts])
 
     return evaluate

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import duality
+from .._core.host import might_any
 from .._core.layout import Layout
 from .._core.region import Region
 from .._core.tensors import WIDE, finite_or_zero
@@ -104,7 +105,7 @@ def nearness(lengths: Tensor, dtype: torch.dtype) -> Tensor:
 def row_sizes(region: Region, a: Tensor, dtype: torch.dtype) -> RowSizes:
     slopes, lengths = region.rows(a).map(lambda entries: finite_or_zero(entries).abs()), finite_or_zero(a).abs()
     terms = slopes.apply(lengths)
-    near = slopes.apply(nearness(lengths, dtype)) if (lengths > LONGEST).any() else LEVELS[dtype].slope * terms
+    near = slopes.apply(nearness(lengths, dtype)) if might_any(lengths > LONGEST) else LEVELS[dtype].slope * terms
     return RowSizes(terms, slopes.apply(units(region).expand_as(a)), near)
 
 

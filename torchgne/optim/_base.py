@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from .._core import autodiff
+from .._core.nested import without_numpy
 from .._core.tensors import as_data, broadcast, check_positive, select
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import Projector, projector
@@ -224,6 +225,8 @@ class GameOptimizer(torch.optim.Optimizer):
                 for name, old in state.items():
                     if updated[name] is not old:
                         updated[name] = select(self._active, updated[name], old)
+            if isinstance(self.game, ModuleGame):
+                self.game._end_step(profile)
         state.update(updated)
         self._write(moved)
 
@@ -321,7 +324,10 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state that `torch.load(weights_only=True)` accepts. The profile is not part of it."""
-        return {**copy.deepcopy(super().state_dict()), "torchgne": {"format": _FORMAT, **self._identity()}}
+        return {
+            **without_numpy(copy.deepcopy(super().state_dict())),
+            "torchgne": {"format": _FORMAT, **self._identity()},
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._check_state_dict(state_dict)

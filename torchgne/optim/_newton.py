@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.host import might_any
 from .._core.kinks import LiftedProblem
 from .._core.kkt import MARGIN, KKTSolver
 from .._core.kkt_state import SOLVED, KKTState
@@ -121,10 +122,10 @@ class Newton(GameOptimizer):
             solver.start(x, y, warm=self._start.warm, margin=self._start.margin)
         else:
             solver.state, spent = last, last.iterations
-            if not known and (outdated := _outdated(solver, x, state)).any():
+            if not known and solver.survey(outdated := _outdated(solver, x, state))[0]:
                 solver.start(x, last.y, warm=True, mask=outdated)
                 spent = torch.where(outdated, 0, spent)
-        if (solver.running & self._moving(x)).any():
+        if might_any(solver.running & self._moving(x)):
             solver.step(self._active, min(options["lr"], 1.0))
         # Each iteration counts as a gradient and the D rows of a Jacobian.
         evaluations = state["evaluations"] + (solver.state.iterations - spent) * (x.shape[-1] + 1)

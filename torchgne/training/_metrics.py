@@ -40,6 +40,12 @@ def summary(verdict: Verdict, general: bool) -> dict[str, float]:
     return metrics
 
 
+def exploitability(verdict: Verdict) -> float:
+    """The mean upper bound. An instance that has none counts with its estimate."""
+    values = torch.where(verdict.upper.isfinite(), verdict.upper, verdict.estimate)
+    return float(values.masked_fill(~values.isfinite(), torch.nan).nanmean().nan_to_num(torch.inf))
+
+
 def details(game: LoweredGame, verdict: Verdict, general: bool) -> dict[str, float]:
     """GNE exploitability, and each player's regret and utility. They cost one more certificate."""
     metrics: dict[str, float] = {}

@@ -3,39 +3,47 @@
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from .._core import autodiff
+from .._core import autodiff, randomness
+from .._core.eager import eager
+from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
 from .._driver import storage
 from .._driver.loop import Observer, drive
 from .._driver.run import PATIENCE, Run
 from .._driver.solution import Solution, report
 from .._driver.verdict import Verdict
-from .._errors import CheckpointError
+from .._errors import CheckpointError, warn
 from ..games import ModuleGame
 from ..measures._independence import require_independent
 from ..optim import GameOptimizer
-from . import _checkpoint, _metrics
+from . import _checkpoint, _metrics, _scheduler
 from ._log import RunLog
+from ._minibatches import Minibatches
 
 Callback = Callable[["Trainer", dict[str, float]], Any]
+# What a checkpoint of any format holds.
+_FIELDS = {"game", "optimizer", "scheduler", "profile", "best", "step", "steps", "seconds", "history", "run"}
 
 
 class Trainer:
     """Runs an optimizer until the certificate ends each instance, and keeps each one's best point.
 
     Args:
-        log_dir: the TensorBoard folder. If it holds a run already, this one goes to `log_dir/run-2`.
+        log_dir: the TensorBoard folder. If it holds a run already, this one goes to `log_dir/run-2`. Of the
+            ranks that train one game and name one folder, only the first writes there.
         eval_every: steps between certificates, and so between entries of `history` and the log.
         writer: a `SummaryWriter` of your own, in place of `log_dir`. It is flushed, never closed.
         callbacks: each is called as `callback(trainer, metrics)` after a certificate; `True` stops the run.
         scheduler: a learning-rate scheduler, stepped after every step and saved in checkpoints.
+            `ReduceLROnPlateau` is given the mean exploitability, every `eval_every` steps.
         data: minibatches for a `ModuleGame`, one per step. The iterable starts over when it runs out.
         checkpoint_every: steps between saves to `checkpoint.pt` in the run's folder. The end saves too.
         patience: steps without 1% of progress after which an instance has stalled; `None` for never.
@@ -74,8 +82,14 @@ class Trainer:
         if not all(map(callable, self._callbacks)):
             raise TypeError("callbacks must be a list of callables")
         self._scheduler, self._progress = scheduler, progress
-        self._data = None if data is None else _Minibatches(optimizer.game, data)
-        self._log = RunLog(log_dir, writer)
+        game = optimizer.game
+        self._data = Minibatches(game, data) if isinstance(game, ModuleGame) and data is not None else None
+        self._ranks = Replicas(game.players if isinstance(game, ModuleGame) else nn.Module())
+        # Those of the other ranks are as of the last step, so that saving needs no word from them.
+        self._rank_states: list[Any] = [None] * self._ranks.count
+        folders = self._ranks.gather(None if log_dir is None else Path(log_dir).expanduser().resolve())
+        self._silent = log_dir is not None and folders.index(folders[self._ranks.rank]) < self._ranks.rank
+        self._log = RunLog(None if self._silent else log_dir, writer)
         self.step = 0
         self.history: list[dict[str, float]] = []
         self._logged_step = -1
@@ -89,6 +103,7 @@ class Trainer:
         """The folder that this run writes to."""
         return None if self._log.base is None else self._log.claim()
 
+    @eager
     def fit(self, max_steps: int, tol: float | None = None, *, strict: bool = False) -> Solution:
         """Takes up to `max_steps` more steps. Ctrl-C ends the run early, with its logs and best point.
 
@@ -115,7 +130,7 @@ class Trainer:
         """Unless `recorded`, it keeps no history."""
         with self._log.opened(), autodiff.no_graph(), self._bar(budget) as bar:
             if self._data is not None and self.optimizer.game.batch is None:
-                self._data.peek()
+                self._data.advance()
             run, recorder = (
                 Run(self.optimizer, budget, tol, self._patience, self._steps, recorded),
                 _Recorder(self, bar),
@@ -125,7 +140,7 @@ class Trainer:
         return verdict
 
     def _bar(self, budget: Tensor | int) -> contextlib.AbstractContextManager[Any]:
-        if not (sys.stderr.isatty() if self._progress is None else self._progress):
+        if not (sys.stderr.isatty() and not self._ranks.rank if self._progress is None else self._progress):
             return contextlib.nullcontext()
         from tqdm.auto import tqdm
 
@@ -147,6 +162,8 @@ class Trainer:
         if self.history and self.history[-1]["step"] == self.step:
             return False
         self.history.append({"step": self.step, "seconds": self._seconds, **metrics})
+        if isinstance(self._scheduler, ReduceLROnPlateau) and self.step and self.step % self._eval_every == 0:
+            self._scheduler.step(_metrics.exploitability(run.latest))
         with torch.enable_grad():
             answers = [callback(self, self.history[-1]) for callback in self._callbacks]
         return any(answer is True for answer in answers)
@@ -164,24 +181,30 @@ class Trainer:
 
     def log_figure(self, tag: str, figure: Any) -> None:
         """Logs a Matplotlib figure, or the figure of some axes, at the current step."""
-        if not self._log.enabled:
+        if not (self._log.enabled or self._silent):
             raise ValueError("log_figure needs a Trainer with log_dir or writer")
-        self._log.figure(tag, figure.figure, self.step)
+        if not self._silent:
+            self._log.figure(tag, figure.figure, self.step)
 
-    def _checkpoint_path(self, path: storage.PathLike | None) -> storage.PathLike:
-        if path is None and self.log_dir is None:
-            raise ValueError("path is needed, since this Trainer has no log_dir")
-        return Path(self.log_dir or "", "checkpoint.pt") if path is None else path
+    def _rank_state(self) -> dict[str, Any]:
+        """What the minibatches and dropout masks to come depend on."""
+        position = None if self._data is None else self._data.position()
+        return {"random": randomness.of_all(self.optimizer.game.device), "position": position}
 
     def save(self, path: storage.PathLike | None = None) -> None:
         """Writes a checkpoint atomically, by default to `checkpoint.pt` in the run's folder."""
-        path = self._checkpoint_path(path)
+        if path is None and self._silent:
+            return
+        if path is None and self.log_dir is None:
+            raise ValueError("path is needed, since this Trainer has no log_dir")
         self._log.flush()
+        game = self.optimizer.game
         with autodiff.no_graph():
             content = {
                 "game": _checkpoint.fingerprint(self.optimizer._lowered),
                 "optimizer": self.optimizer.state_dict(),
                 "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
+                "scheduler kind": _scheduler.kind(self._scheduler),
                 "profile": self.optimizer.profile,
                 "best": self._best,
                 "step": self.step,
@@ -190,36 +213,46 @@ class Trainer:
                 "history": self.history,
                 "run": self._log.run_id,
             }
-        storage.save(path, "checkpoint", content)
+            if isinstance(game, ModuleGame):
+                self._rank_states[self._ranks.rank] = self._rank_state()
+                content |= {"players": _checkpoint.players_state(game), "ranks": self._rank_states}
+        storage.save(Path(self.log_dir or "", "checkpoint.pt") if path is None else path, "checkpoint", content)
 
     def load(self, path: storage.PathLike) -> None:
         """Restores a checkpoint, or changes nothing. If its run lies in `log_dir`, logging goes on there."""
-        fields = {
-            "game",
-            "optimizer",
-            "scheduler",
-            "profile",
-            "best",
-            "step",
-            "steps",
-            "seconds",
-            "history",
-            "run",
-        }
+        game = self.optimizer.game
         with autodiff.no_graph():
-            saved = storage.load(path, "checkpoint", fields, self.optimizer.game.device)
+            saved = storage.load(path, "checkpoint", _FIELDS, game.device)
             _checkpoint.require_same_game(saved["game"], self.optimizer._lowered)
-            try:
-                self.optimizer.load_state_dict(saved["optimizer"])
-            except ValueError as error:
-                raise CheckpointError(f"the checkpoint is from another optimizer: {error}") from error
-        if self._scheduler is not None and saved["scheduler"] is not None:
-            self._scheduler.load_state_dict(saved["scheduler"])
-        self.optimizer._write(saved["profile"])
+            if isinstance(game, ModuleGame) and "players" in saved:
+                _checkpoint.require_same_players(saved["players"], game)
+            with _scheduler.loaded(self._scheduler, saved["scheduler"], saved.get("scheduler kind")):
+                try:
+                    self.optimizer.load_state_dict(saved["optimizer"])
+                except ValueError as error:
+                    raise CheckpointError(f"the checkpoint is from another optimizer: {error}") from error
+            self.optimizer._write(saved["profile"])
         self.step, self.history, self._seconds = saved["step"], saved["history"], saved["seconds"]
         self._best, self._steps = saved["best"], saved["steps"]
         resumed = self._log.resume(saved["run"], self.step) or self._log.base is None
         self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
+        if isinstance(game, ModuleGame) and (lacking := self._load_training_state(saved, game)):
+            warn(f"the run will not go on exactly as it would have: {lacking}", UserWarning)
+
+    def _load_training_state(self, saved: dict[str, Any], game: ModuleGame) -> str | None:
+        """Restores what only neural players have, and says what it could not."""
+        if "players" not in saved:
+            matters = self._data is not None or _checkpoint.players_state(game)["rest"]
+            return "a checkpoint of format 1 has no frozen weights, buffers or position in data" if matters else None
+        _checkpoint.load_players(saved["players"], game)
+        if len(saved["ranks"]) != self._ranks.count:
+            return f"{len(saved['ranks'])} ranks saved it, and {self._ranks.count} load it, so data starts over"
+        self._rank_states, own = saved["ranks"], saved["ranks"][self._ranks.rank]
+        if own is None:
+            return None
+        found = self._data is None or own["position"] is None or self._data.seek(own["position"])
+        randomness.set_all(own["random"], game.device)
+        return None if found else "data does not give the checkpoint's minibatch again, so it starts over"
 
 
 class _Recorder(Observer):
@@ -227,16 +260,19 @@ class _Recorder(Observer):
 
     def __init__(self, trainer: Trainer, bar: Any) -> None:
         self.trainer, self.bar = trainer, bar
+        self._first_step, self._in_step = trainer.step, False
 
     def step(self, run: Run, moving: Tensor) -> None:
-        trainer = self.trainer
+        trainer, self._in_step = self.trainer, True
         if trainer._data is not None:
             trainer._data.advance()
         started = time.perf_counter()
         run.step(moving)
         trainer._seconds += time.perf_counter() - started
         trainer.step += 1
-        if trainer._scheduler is not None:
+        if trainer._data is not None:
+            trainer._data.unused = False
+        if trainer._scheduler is not None and not isinstance(trainer._scheduler, ReduceLROnPlateau):
             trainer._scheduler.step()
         if self.bar is not None:
             self.bar.update()
@@ -245,39 +281,27 @@ class _Recorder(Observer):
         if run.watched:
             self.stopped = self.trainer._record(run, self.bar)
 
-    def stepped(self, run: Run) -> None:
-        every = self.trainer._checkpoint_every
-        if every and self.trainer.step % every == 0:
-            self.ended(run)
+    def stops(self, run: Run, wished: bool) -> bool:
+        trainer, every = self.trainer, self.trainer._checkpoint_every
+        if trainer._ranks.count > 1:
+            # A rank that stopped alone would leave the others waiting for it.
+            wishes, states = zip(*trainer._ranks.gather((wished, trainer._rank_state())))
+            wished, trainer._rank_states = any(wishes), list(states)
+        self._in_step = False
+        if every and trainer.step % every == 0 and trainer.step > self._first_step:
+            self._keep(run)
+        return wished
 
     def ended(self, run: Run) -> None:
+        self._keep(run)
+        if not self._in_step:
+            # No rank goes on before the checkpoint is there for it to read.
+            self.trainer._ranks.gather(None)
+
+    def _keep(self, run: Run) -> None:
         trainer = self.trainer
         trainer._steps = run.steps
         if run.best is not None and run.game.certifiable:
             trainer._best = run.best.profile
         if trainer._checkpoint_every:
             trainer.save()
-
-
-class _Minibatches:
-    """Sets a game's minibatch, starting the data over whenever it runs out."""
-
-    def __init__(self, game: Any, data: Iterable[Any]) -> None:
-        self._game, self._data, self._ahead = game, data, False
-        self._remaining: Iterator[Any] = iter(())
-
-    def peek(self) -> None:
-        """Sets the next step's minibatch early, for the certificate of the start."""
-        self.advance()
-        self._ahead = True
-
-    def advance(self) -> None:
-        if self._ahead:
-            self._ahead = False
-            return
-        for _ in range(2):
-            with contextlib.suppress(StopIteration):
-                self._game.batch = next(self._remaining)
-                return
-            self._remaining = iter(self._data)
-        raise ValueError("data ran out of minibatches: give a list or a DataLoader, which can start over")

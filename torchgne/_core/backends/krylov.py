@@ -1,6 +1,5 @@
 """Preconditioned GMRES (Saad and Schultz 1986), for systems whose factors would fill in, and on any device."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -8,7 +7,6 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from ..._errors import ConvergenceWarning
 from .. import deadline, player_patterns
 from ..jacobians import PlayerMatrices, SeparableJacobian
 from ..jacobians.separable import BLOCK_WIDTH
@@ -43,23 +41,21 @@ def factor(system: System, inner: Factor) -> Solve:
 
         return apply
 
-    def solver(rhs: Tensor, transposed: bool, warn: bool = False) -> Tensor:
+    def solver(rhs: Tensor, transposed: bool, checked: bool = False) -> Tensor:
         def operator(step: Tensor) -> Tensor:
             return unit * torch.cat(system.apply(step[..., :size], step[..., size:], transposed=transposed), -1)
 
         step, residual = gmres(
             operator, lambda scaled: preconditioner(transposed)(scaled / unit), unit * rhs, system.exact
         )
-        if warn and (residual > _SPOILING_RESIDUAL).any():
-            warnings.warn(
+        if checked and (residual > _SPOILING_RESIDUAL).any():
+            warn(
                 f"a derivative of the solution is inexact: its iterative linear solve left a relative residual of "
-                f"{residual.nan_to_num(0.0).max().item():.0e}. The equilibrium may not be locally unique.",
-                ConvergenceWarning,
-                stacklevel=2,
+                f"{residual.nan_to_num(0.0).max().item():.0e}. The equilibrium may not be locally unique."
             )
         return step
 
-    return opaque.differentiable(solver, partial(solver, warn=True))
+    return opaque.differentiable(solver, partial(solver, checked=True))
 
 
 def _own_part(system: System) -> SeparableJacobian:

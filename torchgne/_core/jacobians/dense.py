@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..host import surely_all
 from ..sparse import Sparse
 from ..tensors import TINY, finite_or_zero, matvec
 from .base import Jacobian, SparseForm
@@ -61,7 +62,7 @@ class DenseJacobian(Jacobian):
         size = size.maximum(size.mT)
         diagonal, peak = size.diagonal(dim1=-2, dim2=-1), size.amax(-1)
         telling = diagonal > FAINT_DIAGONAL * peak
-        if not telling.all():
+        if not surely_all(telling):
             # A diagonal entry may be small only through its variable's unit, which this ratio does not see.
             roots = diagonal.sqrt()
             telling = telling | (size <= WEAK_DOMINANCE * roots.unsqueeze(-1) * roots.unsqueeze(-2)).all(-1)

@@ -49,7 +49,7 @@ def rows_of(values: Tensor, point: Tensor) -> Tensor:
         return torch.autograd.grad(values, point, weights, True, materialize_grads=True)[0]
 
     try:
-        parts = autodiff.chunks(count, point.numel() * point.shape[-1])
+        parts = autodiff.chunks(count, point.numel() * point.shape[-1], point)
         rows = torch.cat([torch.vmap(pulled)(units[part]) for part in parts])
     except RuntimeError:
         # Some backward functions cannot be mapped.

@@ -52,7 +52,7 @@ class PlayerRows(Rows):
 
     def narrow(self, offset: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         slack, blocks = self.largest_values(offset, lower, upper).unflatten(-1, (-1, self._each, 1)), self._blocks()
-        parts = autodiff.chunks(self.layout.players, slack.numel() // self.layout.players * self.layout.width)
+        parts = autodiff.chunks(self.layout.players, slack.numel() // self.layout.players * self.layout.width, slack)
         rates = (
             (blocks[..., part, :, :] / slack[..., part, :, :]).nan_to_num_(0.0, math.inf, -math.inf) for part in parts
         )
