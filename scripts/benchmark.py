@@ -1,11 +1,12 @@
 """Times torchgne beside its peers on the same instances, and checks every answer independently.
 
-    python scripts/bootstrap.py benchmark [--only NAME ...] [--quick]
+    python scripts/bootstrap.py benchmark [--only NAME ...] [--quick] [--device cuda]
 
 Everything runs in float64, in one warm process limited to the same threads; a time is the median of
 several runs. Ours includes building the game and the certificate. Peak memory, the cold start, the growth
 and the compilation are each measured in a fresh process. The rows for Sioux Falls and Anaheim need the environment
-variable TNTP_FOLDER, a folder with their files.
+variable TNTP_FOLDER, a folder with their files. With --device, our side runs there; the peers, the
+compilation and the memory that is reported stay those of the CPU.
 """
 
 import argparse
@@ -22,13 +23,15 @@ from pathlib import Path
 THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = str(THREADS)
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch  # noqa: E402
 from economic_models import ECONOMIC_MODELS  # noqa: E402
 from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
-from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps  # noqa: E402
+from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps, Workload  # noqa: E402
 
 import torchgne as tg  # noqa: E402
+from tests.support import device as devices  # noqa: E402
 
 WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS | ECONOMIC_MODELS
 # By option: what grows, its workload, and the smaller of two sizes that are ten times apart.
@@ -66,7 +69,7 @@ def ratio(value: float) -> str:
 
 def in_fresh_process(*task: object) -> dict:
     started = time.perf_counter()
-    command = [sys.executable, __file__, "--child", *map(str, task)]
+    command = [sys.executable, __file__, "--device", str(Workload.device), "--child", *map(str, task)]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     return {**json.loads(output.splitlines()[-1]), "wall": time.perf_counter() - started}
 
@@ -157,13 +160,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
     parser.add_argument("--quick", action="store_true", help="tiny instances, once each: only shows that it runs")
+    parser.add_argument("--device", default="cpu", help="where torchgne computes, as in cuda")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(THREADS)
+    Workload.device = devices.named(options.device)
     if options.child:
         print(json.dumps(child(*options.child)))
         return
-    print(f"{platform.machine()}, {THREADS} threads, Python {platform.python_version()}, torch {torch.__version__}")
+    versions = f"Python {platform.python_version()}, torch {torch.__version__}"
+    print(f"{platform.machine()}, {THREADS} threads, {versions}, on {Workload.device}")
     print("| Work | Ours | Error | Peer | Its time | Error | Its time over ours | Peak MB | Cold start |")
     for name in WORKLOADS:
         if name in options.only:

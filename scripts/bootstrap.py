@@ -1,7 +1,7 @@
 """Sets up `.venv` in the checkout on first use, then runs one task in it. It needs only Python.
 
 python3 scripts/bootstrap.py demo         solve the river basin game, and log it for TensorBoard
-python3 scripts/bootstrap.py test [...]   run the tests; further arguments go to pytest
+python3 scripts/bootstrap.py test [...]   run the tests; further arguments go to pytest, as --device cuda does
 python3 scripts/bootstrap.py lint         run ruff and mypy
 python3 scripts/bootstrap.py reproduce [...]   run the paper's experiments
 python3 scripts/bootstrap.py benchmark [...]   time torchgne beside its peers
@@ -10,6 +10,8 @@ python3 scripts/bootstrap.py sweep [...]       solve seeded hard games, judged b
 
 import hashlib
 import os
+import platform
+import shutil
 import subprocess
 import sys
 import venv
@@ -19,6 +21,8 @@ ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 TORCH = "torch==2.13.0"
+# PyTorch's own index. On Linux, the build that pip finds by default brings all of CUDA.
+CPU_BUILDS = "https://download.pytorch.org/whl/cpu"
 
 # By task: what to install, and the commands to run. Extra arguments go to the last command.
 TASKS = {
@@ -40,13 +44,41 @@ def run(arguments: list[str]) -> None:
         sys.exit(code)
 
 
+def succeeds(*arguments: str) -> bool:
+    return subprocess.run([str(PYTHON), *arguments], cwd=ROOT, capture_output=True).returncode == 0
+
+
+def say(message: str) -> None:
+    print(message, flush=True)
+
+
+def prefer_cpu_torch() -> None:
+    """Installs the CPU build where pip would fetch CUDA for no GPU. Otherwise it says what pip will fetch."""
+    if sys.platform != "linux":
+        return say(f"Fetching {TORCH}: about 100 to 200 MB.")
+    if shutil.which("nvidia-smi"):
+        return say(f"There is an NVIDIA driver, so fetching {TORCH} with CUDA: several GB.")
+    say(f"There is no NVIDIA driver, so fetching the CPU build of {TORCH}: about 200 MB.")
+    command = ["-m", "pip", "install", "--no-deps", "--retries", "1", "--timeout", "20", f"{TORCH}+cpu"]
+    # A mirror that pip is set up with comes first.
+    if not (succeeds(*command) or succeeds(*command, "--index-url", CPU_BUILDS)):
+        say(f"That failed, also from {CPU_BUILDS}. Fetching the default build, with CUDA: several GB. Ctrl-C stops it.")
+
+
 def install(requirement: str) -> None:
     recipe = f"{ROOT} {TORCH} {requirement} {(ROOT / 'setup.cfg').read_text(encoding='utf-8')}"
     stamp = ENVIRONMENT / f"installed-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}"
     if stamp.exists() and PYTHON.exists():
         return
-    print(f"Installing {TORCH} and {requirement} into .venv, once. This takes a few minutes.", flush=True)
+    if sys.platform == "darwin" and platform.machine() == "x86_64":
+        sys.exit(
+            f"{TORCH} has no build for Intel Macs, and the last that had one, 2.2, is too old for torchgne. "
+            "Use Linux in a container. On Apple silicon, use a Python for arm64, not one under Rosetta."
+        )
+    say(f"Installing {TORCH}, {requirement} and what they need into .venv, once. This takes a few minutes.")
     venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
+    if not succeeds("-m", "pip", "show", "torch"):
+        prefer_cpu_torch()
     run(["-m", "pip", "install", "-qq", TORCH, "--editable", requirement])
     stamp.touch()
 

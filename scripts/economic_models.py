@@ -75,7 +75,7 @@ class Fisher(Conic):
 
     def ours(self) -> np.ndarray:
         game, solution = self.solved()
-        return np.concatenate([game.allocation(solution), game.prices(solution)[:, None]], 1)
+        return np.concatenate([game.allocation(solution).cpu(), game.prices(solution)[:, None].cpu()], 1)
 
     def programs(self) -> list:
         import cvxpy as cp
@@ -115,7 +115,7 @@ class Traffic(Conic):
 
     def ours(self) -> np.ndarray:
         game, solution = self.solved()
-        return game.link_flows(solution).numpy()[None]
+        return game.link_flows(solution).cpu().numpy()[None]
 
     def programs(self) -> list:
         import cvxpy as cp

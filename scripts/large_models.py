@@ -37,13 +37,13 @@ class Model(Workload):
         # Orderings are kept from one game for the next with the same pattern, but each run should pay for its own.
         for kept in _CACHES:
             kept.cache_clear()
-        game = self.game()
+        game = self.game().to(self.device)
         solution = tg.solve(game, strict=True)
         self.bound = solution.exploitability.max().item()
         return game, solution
 
     def ours(self) -> np.ndarray:
-        return self.solved()[1].profile.numpy()
+        return self.solved()[1].profile.cpu().numpy()
 
 
 class Potential(Model):
@@ -133,7 +133,7 @@ class Markets(Potential):
         self.A = sp.vstack([self.totals, self.outputs, ramps, -ramps], format="csr")
 
     def game(self) -> tg.PseudoGame:
-        price, slope, cost = map(torch.tensor, (self.price, self.slope, self.cost))
+        price, slope, cost = (torch.tensor(data).to(self.device) for data in (self.price, self.slope, self.cost))
 
         def profits(a):
             x = a.unflatten(-1, self.shape)
@@ -238,7 +238,7 @@ class Cars(Fleet):
         rows = [C.Box(0, self.rate, per_player=True), C.Budget(self.energy, exact=True), C.AggregateCap(0.55)]
         if self.kind == "smooth":
             return _Fleet(self.players, rows, lambda x: 0.05 * x.square().sum(-1) + 0.02 * x.diff().square().sum(-1))
-        Q = torch.tensor(self.Q)
+        Q = torch.tensor(self.Q).to(self.device)
         return _Fleet(self.players, rows, lambda x: (x * torch.einsum("nij,...nj->...ni", Q, x)).sum(-1) / 2)
 
     def program(self) -> tuple:

@@ -25,6 +25,8 @@ class Workload:
     peer_warms_up = True
     turns = 3
     bound = float("nan")
+    # Where our side computes. The copies there and back are part of its time.
+    device = torch.device("cpu")
 
     def peer_available(self) -> bool:
         return importlib.util.find_spec(self.peer_module) is not None
@@ -33,9 +35,9 @@ class Workload:
         """Converts to the peer's format, which is not its work."""
 
     def _solve(self, game: tg.PseudoGame) -> np.ndarray:
-        solution = tg.solve(game, strict=True)
+        solution = tg.solve(game.to(self.device), strict=True)
         self.bound = solution.exploitability.max().item()
-        return solution.profile.numpy()
+        return solution.profile.cpu().numpy()
 
 
 class Cournot(Workload):
@@ -170,12 +172,13 @@ class ExtragradientSteps(Workload):
         self.peer_factor = count / 2
 
     def ours(self) -> np.ndarray:
-        game, a = tg.games.Bilinear(self.Q), torch.nn.Parameter(torch.tensor(self.start))
+        game = tg.games.Bilinear(self.Q, device=self.device)
+        a = torch.nn.Parameter(torch.tensor(self.start).to(self.device))
         optimizer = tg.optim.EDA([a], game, lr=torch.tensor(self.lr))
         for _ in range(self.steps):
             optimizer.step()
         self.bound = tg.certify(game, a, "ve").upper.max().item()
-        return a.detach().numpy()
+        return a.detach().cpu().numpy()
 
     def bare_loop(self) -> np.ndarray:
         """The same iterates from autograd and a sort, with no library, no checks and no certificate."""

@@ -1,9 +1,10 @@
 import json
+import sys
 
 import pytest
 
 from tests.support.games import REFERENCE, RIVER, close
-from torchgne._cli import main
+from torchgne._cli import _tensorboard_command, main
 
 GAME_FILE = """
 import torchgne as tg
@@ -80,3 +81,17 @@ def test_bad_input_exits_with_2(capsys, tmp_path, monkeypatch, arguments, messag
     (tmp_path / "wide.py").write_text(GAME_FILE, encoding="utf-16")
     assert main(["solve", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("system", "program", "folder"), [("win32", "tensorboard.exe", '"my runs"'), ("linux", "tensorboard", "'my runs'")]
+)
+def test_the_tensorboard_command_suits_the_shell(system, program, folder, tmp_path, monkeypatch):
+    (tmp_path / "env").mkdir()
+    (tmp_path / "env" / program).touch()
+    monkeypatch.chdir(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", system)
+        patch.setattr(sys, "executable", str(tmp_path / "env/python"))
+        command = _tensorboard_command("my runs")
+    assert command.endswith(f"{program} --logdir {folder}") and command.startswith("env")

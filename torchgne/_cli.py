@@ -7,6 +7,7 @@ import importlib.util
 import json
 import math
 import shlex
+import subprocess
 import sys
 import traceback
 import warnings
@@ -144,10 +145,16 @@ def _print_summary(solution: Solution, options: argparse.Namespace, folder: Path
         for number, profile in enumerate(solution.distinct(), 1):
             print(f"  equilibrium {number}: {brief(profile)}")
     if folder:
-        beside = Path(sys.executable).with_name("tensorboard")
-        program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
-        command = shlex.join([str(program) if beside.exists() else "tensorboard", "--logdir", options.log_dir])
-        print(f"Logged to {folder}. To open TensorBoard, run: {command}")
+        print(f"Logged to {folder}. To open TensorBoard, run: {_tensorboard_command(options.log_dir)}")
+
+
+def _tensorboard_command(log_dir: str) -> str:
+    windows = sys.platform == "win32"
+    beside = Path(sys.executable).with_name("tensorboard.exe" if windows else "tensorboard")
+    program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
+    words = [str(program) if beside.exists() else "tensorboard", "--logdir", log_dir]
+    # Windows takes the single quotes of a POSIX shell for part of the name.
+    return subprocess.list2cmdline(words) if windows else shlex.join(words)
 
 
 def _as_json(solution: Solution) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def solve(
     if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
         dist.init_process_group("nccl" if game.device.type == "cuda" else "gloo", timeout=wait)
     ranks = _Ranks(group, wait)
-    monitor = Monitor(RunLog(log_dir if ranks.rank == 0 else None, None), [], False)
+    monitor = Monitor(RunLog(log_dir if ranks.rank == 0 else None, None), [], False, math.prod(request.batch))
     solution = fulfil(request, monitor, lambda: _solve_shards(request, ranks, monitor))
     if strict or ranks.rank == 0:
         report(solution, strict)

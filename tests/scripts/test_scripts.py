@@ -79,3 +79,9 @@ def test_quick_benchmark_checks_its_answers(monkeypatch):
     rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
     errors = [float(row[3]) for row in rows if row[3].strip()]
     assert len(errors) == 18 and max(errors) < 1e-8
+
+
+def test_the_benchmark_runs_on_a_device():
+    command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick", "--device", "simulated", "--only", "cournot"]
+    header, _, row, *_ = subprocess.check_output(command, encoding="utf-8").splitlines()
+    assert header.endswith("on simulated:0") and float(row.split("|")[3]) < 1e-8

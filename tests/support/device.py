@@ -194,7 +194,7 @@ def install():
 
 def named(name):
     """The device that a `--device` option names, ready for use."""
-    if name == NAME:
+    if name.partition(":")[0] == NAME:
         install()
     try:
         return torch.zeros(1, dtype=torch.float64, device=name).device

@@ -1,15 +1,19 @@
 import gc
+import math
 import os
 import signal
+from unittest import mock
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgne as tg
 from tests.support.games import Market, close, functional, rand, start, tensor, unconverged
 from torchgne import constraints as C
+from torchgne._driver import run
 
 
 def events(folder):
@@ -88,6 +92,41 @@ def test_tags_are_read_back_from_one_run_folder(tmp_path):
         assert [point.step for point in curve] == [0, 10, 20, 25]
         close(curve[0].value, tg.exploitability(game, first, kind).mean(), 1e-5)
     assert b"EDA" in log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+
+
+@unconverged
+def test_the_first_charts_are_log_exploitability_and_the_converged_share(tmp_path):
+    trainer = trainer_for(Market(rand(4, 3)), log_dir=tmp_path)
+    trainer.fit(25)
+    log = events(tmp_path)
+    share, curve = (log.Scalars(tag) for tag in sorted(log.Tags()["scalars"])[:2])
+    assert [point.value for point in share] == [entry["converged_share"] for entry in trainer.history]
+    close([point.value for point in curve], [math.log10(entry["exploitability/ve"]) for entry in trainer.history], 1e-5)
+
+
+def test_the_table_counts_the_instances_of_all_chunks(tmp_path):
+    tg.solve(Market(rand(60, 3)), memory_budget=200_000, log_dir=tmp_path)
+    content = events(tmp_path).PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    assert parse_session_start_info_plugin_data(content).hparams["instances"].number_value == 60
+
+
+def test_a_log_costs_a_first_order_solve_no_certificate_but_its_details(tmp_path):
+    def counted(**options):
+        with mock.patch.object(run, "assess", wraps=run.assess) as assess:
+            return tg.solve(tg.games.RiverBasin(), solver="Extragradient", **options), assess.call_count
+
+    (plain, count), (logged, logged_count) = counted(), counted(log_dir=tmp_path)
+    assert torch.equal(plain.profile, logged.profile) and count == logged_count
+    detailed = [point.step for point in events(tmp_path).Scalars("exploitability/gne")]
+    assert detailed == [*range(0, int(plain.steps), 100), plain.steps]
+
+
+@unconverged
+def test_files_of_one_second_are_read_in_order(tmp_path):
+    trainer = trainer_for(Market(rand(3)), log_dir=tmp_path)
+    for _ in range(12):
+        trainer.fit(1)
+    assert [point.step for point in events(tmp_path).Scalars("step_size")] == list(range(13))
 
 
 @unconverged

@@ -1,11 +1,20 @@
 """Steps an optimizer until its run ends."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from .._core import deadline
 from .interrupts import Interrupts
 from .run import Run
 from .verdict import Verdict
+
+# Whether a certificate is due after so many steps.
+Schedule = Callable[[int], bool]
+
+
+def every(steps: int) -> Schedule:
+    return lambda taken: taken % steps == 0
 
 
 class Observer:
@@ -28,8 +37,8 @@ class Observer:
         """Called last, while Ctrl-C is still deferred."""
 
 
-def drive(run: Run, every: int, observer: Observer, taken: int = 0, earlier: Tensor | None = None) -> Verdict:
-    """Certifies after `every` steps, counted on from `taken`, and at the end. Ctrl-C ends the run early.
+def drive(run: Run, due: Schedule, observer: Observer, taken: int = 0, earlier: Tensor | None = None) -> Verdict:
+    """Certifies when `due`, with steps counted on from `taken`, and at the end. Ctrl-C ends the run early.
 
     `earlier` is the best profile of an earlier run.
     """
@@ -38,7 +47,7 @@ def drive(run: Run, every: int, observer: Observer, taken: int = 0, earlier: Ten
             if earlier is not None:
                 # The game or the tolerance may have changed, so it is assessed anew.
                 run.consider(earlier)
-            _loop(run, every, observer, taken, interrupts)
+            _loop(run, due, observer, taken, interrupts)
         except KeyboardInterrupt:
             if run.best is None:
                 raise
@@ -49,7 +58,7 @@ def drive(run: Run, every: int, observer: Observer, taken: int = 0, earlier: Ten
     return verdict
 
 
-def _loop(run: Run, every: int, observer: Observer, taken: int, interrupts: Interrupts) -> None:
+def _loop(run: Run, due: Schedule, observer: Observer, taken: int, interrupts: Interrupts) -> None:
     def evaluate() -> None:
         run.evaluate()
         observer.evaluated(run)
@@ -64,7 +73,7 @@ def _loop(run: Run, every: int, observer: Observer, taken: int, interrupts: Inte
     while not stops() and (moving := run.moving()).any():
         observer.step(run, moving)
         taken += 1
-        evaluated = taken % every == 0
+        evaluated = due(taken)
         if evaluated:
             evaluate()
     if not evaluated:

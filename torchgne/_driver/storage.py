@@ -14,7 +14,8 @@ import torch
 from .._core.nested import map_values, without_numpy
 from .._errors import CheckpointError
 
-FORMAT = 2
+# By kind of file. Checkpoints of format 2 add the scheduler's kind, and the rest of neural players' state.
+FORMATS = {"checkpoint": 2, "solution": 1}
 PathLike = str | os.PathLike[str]
 # A partial file that nothing has written to for this many seconds was left by a process that was killed.
 _ABANDONED = 600
@@ -61,7 +62,9 @@ def save(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
-            torch.save({"torchgne": kind, "format": FORMAT, **_moved(without_numpy(content, _PLAIN), "cpu")}, file)
+            torch.save(
+                {"torchgne": kind, "format": FORMATS[kind], **_moved(without_numpy(content, _PLAIN), "cpu")}, file
+            )
             file.flush()
             os.fsync(file.fileno())
         _require_readable(partial, kind)
@@ -88,9 +91,9 @@ def load(path: PathLike, kind: str, fields: set[str], device: torch.device | str
             raise CheckpointError(f"{name} is truncated, damaged or not a torchgne {kind}") from error
     if not isinstance(content, dict) or content.get("torchgne") != kind or not isinstance(content.get("format"), int):
         raise CheckpointError(f"{name} is not a torchgne {kind}")
-    if content["format"] > FORMAT:
+    if content["format"] > FORMATS[kind]:
         raise CheckpointError(
-            f"{name} has format {content['format']}, newer than this version's {FORMAT}: upgrade torchgne"
+            f"{name} has format {content['format']}, newer than this version's {FORMATS[kind]}: upgrade torchgne"
         )
     if fields - content.keys():
         raise CheckpointError(f"{name} is damaged: it lacks {', '.join(sorted(fields - content.keys()))}")

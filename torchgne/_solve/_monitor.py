@@ -1,6 +1,7 @@
 """Whoever follows a call of `solve`: its log, callbacks and progress bar, and the user's Ctrl-C."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,13 +9,23 @@ from torch import Tensor
 
 from .._core import deadline
 from .._driver.interrupts import Interrupts
-from .._driver.loop import Observer, drive
+from .._driver.loop import Observer, drive, every
 from .._driver.run import PATIENCE, Run
 from .._driver.verdict import Verdict
-from ..optim import GameOptimizer
+from ..optim import GameOptimizer, Newton
 from ..training import Solution, Trainer, _metrics
 from ..training._log import RunLog
 from ..training._trainer import Callback
+
+# Steps between a first-order method's certificates: for callbacks, and otherwise.
+_WATCHED_EVERY, _UNWATCHED_EVERY = 10, 25
+# Steps between the metrics that cost a second certificate, if only a log is looking.
+_DETAILS_EVERY = 100
+
+
+def _thinning(taken: int) -> bool:
+    """A certificate costs several Newton steps, so a log gets one at the powers of 2 only."""
+    return taken.bit_count() == 1
 
 
 class Interrupted(KeyboardInterrupt):
@@ -32,6 +43,7 @@ class Monitor:
     log: RunLog
     callbacks: list[Callback]
     progress: bool
+    instances: int
     interrupted: bool = False
     _stopped: bool = False
     _begun: bool = False
@@ -63,28 +75,25 @@ class Monitor:
             yield
         self.interrupted = self.interrupted or interrupts.requested
 
-    def train(
-        self,
-        optimizer: GameOptimizer,
-        budget: Tensor | int,
-        tol: float | None,
-        eval_every: int,
-        unwatched_every: int,
-    ) -> Verdict:
-        """Runs one optimizer. It certifies every `eval_every` steps only if someone is looking."""
+    def train(self, optimizer: GameOptimizer, budget: Tensor | int, tol: float | None) -> Verdict:
+        """Runs one optimizer, with no more certificates on the way than it and whoever is looking need."""
         first, recorded, self._begun = not self._begun, self.looking, True
+        callbacks = self.callbacks if first else []
+        if isinstance(optimizer, Newton):
+            # It knows when it is done, so one certificate at the end is enough.
+            due = every(1) if callbacks else _thinning if recorded else every(sys.maxsize)
+        else:
+            due = every(_WATCHED_EVERY if callbacks else _UNWATCHED_EVERY)
         if not recorded and self.progress is False:
             run = Run(optimizer, budget, tol, PATIENCE, None, False)
-            verdict = drive(run, unwatched_every, Observer())
+            verdict = drive(run, due, Observer())
             self.interrupted = self.interrupted or run.interrupted
             return verdict
-        trainer = Trainer(
-            optimizer, eval_every=eval_every if recorded else unwatched_every,
-            callbacks=self.callbacks if first else (), progress=self.progress,
-        )  # fmt: skip
+        trainer = Trainer(optimizer, callbacks=callbacks, progress=self.progress)
         if first:
-            trainer._log = self.log
-        verdict = trainer._drive(budget, tol, recorded=recorded)
+            trainer._log, trainer._instances = self.log, self.instances
+            trainer._details_every = 1 if callbacks else _DETAILS_EVERY
+        verdict = trainer._drive(budget, tol, due, recorded=recorded)
         if first:
             self._first, self._first_instances = trainer, verdict.steps.numel()
         self.interrupted = self.interrupted or trainer._interrupted

@@ -77,7 +77,7 @@ def solve(
             game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver,
             restarts=restarts, seed=seed, memory_budget=memory_budget, time_limit=time_limit,
         )  # fmt: skip
-    monitor = Monitor(RunLog(log_dir, None), list(callbacks), progress)
+    monitor = Monitor(RunLog(log_dir, None), list(callbacks), progress, math.prod(request.batch))
     solution = fulfil(request, monitor, lambda: solve_instances(request, None, monitor))
     report(solution, strict)
     return solution

@@ -1,7 +1,6 @@
 """The order in which methods and starts are tried. Each attempt is one run, on the unsolved instances."""
 
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,8 +39,6 @@ _FIRST_RESTARTS = 4
 _SMALL = 1e-7
 # Restart numbers begin above those of the user's own starts.
 _LANE = 2**20
-# Steps between a first-order method's certificates, when someone is looking and when not.
-_WATCHED_EVERY, _UNWATCHED_EVERY = 10, 25
 # EDA's steps cost twice as much, and it is only a fallback.
 _EDA_STEPS = 5000
 # Up to this many variables in all, lifting costs less than finding out whether the kinks are in the way.
@@ -113,13 +110,12 @@ class Strategy:
         profile = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
         optimizer = solver._on(game, profile)
         if not isinstance(optimizer, Newton):
-            return self.monitor.train(optimizer, budget, self.request.tol, _WATCHED_EVERY, _UNWATCHED_EVERY)
+            return self.monitor.train(optimizer, budget, self.request.tol)
         patient = self.request.max_steps is None and not self.monitor.looking
         held, give = held_at_jumps(game, start) if hold else None, rounding_of_rows(game, start) if fill else None
         lifted = lifted_problem(game, start) if self._lifting and not (hold or fill) else None
         optimizer._start = Start(warm, patient, margin, multipliers, held, give, lifted)
-        # Newton knows when it is done, so one certificate at the end is enough.
-        return self.monitor.train(optimizer, budget, self.request.tol, 1, sys.maxsize)
+        return self.monitor.train(optimizer, budget, self.request.tol)
 
     def _unsolved(self, *statuses: Status) -> Tensor:
         pending = self.verdict.has(Status.STALLED, Status.OUT_OF_STEPS, *statuses)

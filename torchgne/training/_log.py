@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Any
 from .._driver.storage import PathLike, require_writable
 
 _CLAIM = ".torchgne-run"
+# Where zero is drawn on the logarithmic curve.
+_ZERO = 1e-30
 
 
 class RunLog:
@@ -26,6 +29,7 @@ class RunLog:
         self.enabled = log_dir is not None or writer is not None
         self.folder: Path | None = None
         self._writer = writer
+        self._file: Any = None
         self._purge_from: int | None = None
 
     def claim(self) -> Path:
@@ -65,18 +69,17 @@ class RunLog:
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
         """Everything written inside reaches the disk, however the block ends."""
-        own = self.base is not None and self._writer is None
-        if own:
-            from torch.utils.tensorboard import SummaryWriter
+        opening = self.base is not None and self._file is None
+        if opening:
+            from ._events import EventFile
 
-            self._writer = SummaryWriter(str(self.claim()), purge_step=self._purge_from)
-            self._purge_from = None
+            self._file, self._purge_from = EventFile(self.claim(), self._purge_from), None
         try:
             yield
         finally:
-            if own:
-                self._writer.close()
-                self._writer = None
+            if opening:
+                self._file.close()
+                self._file = None
             self.flush()
 
     def flush(self) -> None:
@@ -84,18 +87,31 @@ class RunLog:
             self._writer.flush()
 
     def scalars(self, metrics: dict[str, float], step: int) -> None:
-        if self._writer is not None:
+        metrics = _at_a_glance(metrics) | metrics
+        if self._file is not None:
+            self._file.scalars(metrics, step)
+        elif self._writer is not None:
             for tag, value in metrics.items():
                 self._writer.add_scalar(tag, value, step)
 
-    def hyperparameters(self, values: dict[str, Any], tags: list[str]) -> None:
-        """Unlike `add_hparams`, this opens no second run and logs no metric twice."""
-        if self.base is not None:
-            from torch.utils.tensorboard.summary import hparams
-
-            for summary in hparams(values, dict.fromkeys(tags, 0.0)):
-                self._writer.file_writer.add_summary(summary)
+    def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
+        if self._file is not None:
+            self._file.hyperparameters(values, [tag for tag in _at_a_glance(metrics) | metrics if "player" not in tag])
 
     def figure(self, tag: str, figure: Any, step: int) -> None:
         with self.opened():
-            self._writer.add_figure(tag, figure, step, close=False)
+            if self._file is not None:
+                self._file.figure(tag, figure, step)
+            else:
+                self._writer.add_figure(tag, figure, step, close=False)
+
+
+def _at_a_glance(metrics: dict[str, float]) -> dict[str, float]:
+    """TensorBoard opens on the first group by name, and on linear axes."""
+    shown = {"at_a_glance/converged_share": metrics["converged_share"]}
+    known = [
+        metrics[tag] for kind in ("ve", "gne", "local_lower_bound") if (tag := f"exploitability/{kind}") in metrics
+    ]
+    if known:
+        shown["at_a_glance/log10_exploitability"] = math.log10(max(known[0], _ZERO))
+    return shown

@@ -16,7 +16,7 @@ from .._core.eager import eager
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
 from .._driver import storage
-from .._driver.loop import Observer, drive
+from .._driver.loop import Observer, Schedule, drive, every
 from .._driver.run import PATIENCE, Run
 from .._driver.solution import Solution, report
 from .._driver.verdict import Verdict
@@ -97,6 +97,9 @@ class Trainer:
         self._stopped = self._interrupted = False
         self._steps: Tensor | None = None
         self._best: Tensor | None = None
+        # `solve` sets these: it may spare the dearer metrics, and may show the trainer only some of its instances.
+        self._details_every = 1
+        self._instances: int | None = None
 
     @property
     def log_dir(self) -> Path | None:
@@ -116,7 +119,7 @@ class Trainer:
         """
         check_count(max_steps, "max_steps", 0)
         tol = None if tol is None else check_positive(tol, "tol", or_zero=True)
-        verdict = self._drive(max_steps, tol)
+        verdict = self._drive(max_steps, tol, every(self._eval_every))
         game = self.optimizer._lowered
         with autodiff.no_graph():
             require_independent(game, verdict.profile, verdict.converged | verdict.local)
@@ -126,7 +129,7 @@ class Trainer:
             report(solution, strict)
         return solution
 
-    def _drive(self, budget: Tensor | int, tol: float | None, *, recorded: bool = True) -> Verdict:
+    def _drive(self, budget: Tensor | int, tol: float | None, due: Schedule, *, recorded: bool = True) -> Verdict:
         """Unless `recorded`, it keeps no history."""
         with self._log.opened(), autodiff.no_graph(), self._bar(budget) as bar:
             if self._data is not None and self.optimizer.game.batch is None:
@@ -135,7 +138,7 @@ class Trainer:
                 Run(self.optimizer, budget, tol, self._patience, self._steps, recorded),
                 _Recorder(self, bar),
             )
-            verdict = drive(run, self._eval_every, recorder, self.step, self._best)
+            verdict = drive(run, due, recorder, self.step, self._best)
         self._stopped, self._interrupted = recorder.stopped, run.interrupted
         return verdict
 
@@ -149,12 +152,14 @@ class Trainer:
     def _record(self, run: Run, bar: Any) -> bool:
         """Logs the latest certificate, once per step, and shows it to the callbacks. `True` stops the run."""
         assert run.latest is not None
-        metrics = _metrics.summary(run.latest, run.general) | _metrics.details(run.game, run.latest, run.general)
+        metrics = _metrics.summary(run.latest, run.general)
+        if self.step % self._details_every == 0 or not run.moving().any():
+            metrics |= _metrics.details(run.game, run.latest, run.general)
         metrics["step_size"] = self.optimizer.step_sizes.mean().item()
         metrics["gradient_evaluations"] = self.optimizer.gradient_evaluations.double().mean().item()
         if self.step > self._logged_step:
             if self._logged_step < 0:
-                self._log.hyperparameters(self._hyperparameters(run), [tag for tag in metrics if "player" not in tag])
+                self._log.hyperparameters(self._hyperparameters(run), metrics)
             self._log.scalars(metrics, self.step)
             self._logged_step = self.step
         if bar is not None:
@@ -174,7 +179,7 @@ class Trainer:
             "solver": type(self.optimizer).__name__,
             "game": type(game).__name__,
             "players": len(game.dims),
-            "instances": run.steps.numel(),
+            "instances": self._instances or run.steps.numel(),
             "tol": "default" if run.tol is None else run.tol,
             **{name: options[name] for name in self.optimizer.defaults},
         }
@@ -282,13 +287,13 @@ class _Recorder(Observer):
             self.stopped = self.trainer._record(run, self.bar)
 
     def stops(self, run: Run, wished: bool) -> bool:
-        trainer, every = self.trainer, self.trainer._checkpoint_every
+        trainer, period = self.trainer, self.trainer._checkpoint_every
         if trainer._ranks.count > 1:
             # A rank that stopped alone would leave the others waiting for it.
             wishes, states = zip(*trainer._ranks.gather((wished, trainer._rank_state())))
             wished, trainer._rank_states = any(wishes), list(states)
         self._in_step = False
-        if every and trainer.step % every == 0 and trainer.step > self._first_step:
+        if period and trainer.step % period == 0 and trainer.step > self._first_step:
             self._keep(run)
         return wished
 

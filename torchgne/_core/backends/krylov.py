@@ -7,6 +7,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from ..._errors import warn
 from .. import deadline, player_patterns
 from ..jacobians import PlayerMatrices, SeparableJacobian
 from ..jacobians.separable import BLOCK_WIDTH
