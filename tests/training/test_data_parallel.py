@@ -62,8 +62,11 @@ def one_rank(folder):
     rank = dist.get_rank()
     half = slice(4 * rank, 4 * rank + 4)
     results = {case: trained(case, half, True)[1] for case in CASES}
-    stop = [lambda trainer, _: rank == 1 and trainer.step == 3]
-    trainer = trained("EDA", half, True, callbacks=stop, log_dir=folder / "log", checkpoint_every=2)[0]
+    callbacks = [
+        lambda trainer, _: rank == 1 and trainer.step == 3,
+        lambda trainer, _: rank == 0 and trainer.save(folder / "callback.pt"),
+    ]
+    trainer = trained("EDA", half, True, callbacks=callbacks, log_dir=folder / "log", checkpoint_every=2)[0]
     if rank == 0:
         trainer.save(folder / "alone.pt")
     torch.save(results | {"stopped": trainer.step, "profile": trainer.optimizer.profile}, folder / f"{rank}.pt")
@@ -80,6 +83,7 @@ def test_two_halves_match_the_whole(tmp_path):
         close(first[case], expected, 1e-10)
         assert "multipliers" not in case or trainer.optimizer._multipliers() > 0
     assert first["stopped"] == second["stopped"] == 3
+    assert [state["position"]["drawn"] for state in torch.load(tmp_path / "callback.pt")["ranks"]] == [3, 3]
     assert not list(tmp_path.glob("log/run-*")) and (tmp_path / "log/checkpoint.pt").exists()
     trainer = trained("EDA", slice(None), False)[0]
     with pytest.warns(UserWarning, match="2 ranks saved it, and 1 load it"):

@@ -1,16 +1,13 @@
-"""What ties a checkpoint to its game, and what it keeps of neural players."""
+"""What ties a checkpoint to its game."""
 
-import itertools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.autodiff import map_tensors
 from .._core.tensors import AGREEMENT_POWER, WIDE, finite_or_zero
 from .._errors import CheckpointError
 from .._lowered.game import LoweredGame
-from ..games import ModuleGame
 from ..optim._base import run_lengths
 
 # How many numbers a fingerprint keeps of a game's values.
@@ -61,38 +58,3 @@ def require_same_game(saved: dict[str, Any], game: LoweredGame) -> None:
                 f"the checkpoint is from another game: its {name} differ. If the game's data was learned, "
                 "load the game's own state_dict first."
             )
-
-
-def _entries(game: ModuleGame) -> tuple[dict[str, Any], set[str]]:
-    """The players' state, and the names in it that the profile holds."""
-    state, weights = game.players.state_dict(keep_vars=True), set(map(id, game._weights()))
-    return state, {name for name, value in state.items() if id(value) in weights}
-
-
-def _outline(state: dict[str, Any], trained: set[str]) -> list[str]:
-    """It is the same with or without the wrappers of `DistributedDataParallel` and `torch.compile`."""
-    return [
-        ".".join(part for part in name.split(".") if part not in ("module", "_orig_mod"))
-        + (f" of shape {tuple(value.shape)}" if isinstance(value, Tensor) else "")
-        + (" (trained)" if name in trained else "")
-        for name, value in state.items()
-    ]
-
-
-def players_state(game: ModuleGame) -> dict[str, Any]:
-    """What the profile leaves out: frozen weights, buffers and extra state."""
-    state, trained = _entries(game)
-    rest = [value for name, value in state.items() if name not in trained]
-    return {"outline": _outline(state, trained), "rest": map_tensors(Tensor.detach, rest)}
-
-
-def require_same_players(saved: dict[str, Any], game: ModuleGame) -> None:
-    for theirs, own in itertools.zip_longest(saved["outline"], _outline(*_entries(game)), fillvalue="nothing more"):
-        if theirs != own:
-            raise CheckpointError(f"the checkpoint is from other players: it has {theirs} where these have {own}")
-
-
-def load_players(saved: dict[str, Any], game: ModuleGame) -> None:
-    state, trained = _entries(game)
-    state.update(zip([name for name in state if name not in trained], saved["rest"]))
-    game.players.load_state_dict(state)

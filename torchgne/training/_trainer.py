@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from .._core import autodiff, randomness
+from .._core import autodiff
 from .._core.eager import eager
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
@@ -26,7 +26,7 @@ from ..measures._independence import require_independent
 from ..optim import GameOptimizer
 from . import _checkpoint, _metrics, _scheduler
 from ._log import RunLog
-from ._minibatches import Minibatches
+from ._neural import NeuralState
 
 Callback = Callable[["Trainer", dict[str, float]], Any]
 # What a checkpoint of any format holds.
@@ -83,10 +83,9 @@ class Trainer:
             raise TypeError("callbacks must be a list of callables")
         self._scheduler, self._progress = scheduler, progress
         game = optimizer.game
-        self._data = Minibatches(game, data) if isinstance(game, ModuleGame) and data is not None else None
-        self._ranks = Replicas(game.players if isinstance(game, ModuleGame) else nn.Module())
-        # Those of the other ranks are as of the last step, so that saving needs no word from them.
-        self._rank_states: list[Any] = [None] * self._ranks.count
+        self._neural = NeuralState(game, data) if isinstance(game, ModuleGame) else None
+        self._data = self._neural.data if self._neural else None
+        self._ranks = self._neural.ranks if self._neural else Replicas(nn.Module())
         folders = self._ranks.gather(None if log_dir is None else Path(log_dir).expanduser().resolve())
         self._silent = log_dir is not None and folders.index(folders[self._ranks.rank]) < self._ranks.rank
         self._log = RunLog(None if self._silent else log_dir, writer)
@@ -191,11 +190,6 @@ class Trainer:
         if not self._silent:
             self._log.figure(tag, figure.figure, self.step)
 
-    def _rank_state(self) -> dict[str, Any]:
-        """What the minibatches and dropout masks to come depend on."""
-        position = None if self._data is None else self._data.position()
-        return {"random": randomness.of_all(self.optimizer.game.device), "position": position}
-
     def save(self, path: storage.PathLike | None = None) -> None:
         """Writes a checkpoint atomically, by default to `checkpoint.pt` in the run's folder."""
         if path is None and self._silent:
@@ -203,7 +197,6 @@ class Trainer:
         if path is None and self.log_dir is None:
             raise ValueError("path is needed, since this Trainer has no log_dir")
         self._log.flush()
-        game = self.optimizer.game
         with autodiff.no_graph():
             content = {
                 "game": _checkpoint.fingerprint(self.optimizer._lowered),
@@ -217,20 +210,17 @@ class Trainer:
                 "seconds": self._seconds,
                 "history": self.history,
                 "run": self._log.run_id,
+                **(self._neural.content() if self._neural else {}),
             }
-            if isinstance(game, ModuleGame):
-                self._rank_states[self._ranks.rank] = self._rank_state()
-                content |= {"players": _checkpoint.players_state(game), "ranks": self._rank_states}
         storage.save(Path(self.log_dir or "", "checkpoint.pt") if path is None else path, "checkpoint", content)
 
     def load(self, path: storage.PathLike) -> None:
         """Restores a checkpoint, or changes nothing. If its run lies in `log_dir`, logging goes on there."""
-        game = self.optimizer.game
         with autodiff.no_graph():
-            saved = storage.load(path, "checkpoint", _FIELDS, game.device)
+            saved = storage.load(path, "checkpoint", _FIELDS, self.optimizer.game.device)
             _checkpoint.require_same_game(saved["game"], self.optimizer._lowered)
-            if isinstance(game, ModuleGame) and "players" in saved:
-                _checkpoint.require_same_players(saved["players"], game)
+            if self._neural:
+                self._neural.require_same_players(saved)
             with _scheduler.loaded(self._scheduler, saved["scheduler"], saved.get("scheduler kind")):
                 try:
                     self.optimizer.load_state_dict(saved["optimizer"])
@@ -241,23 +231,8 @@ class Trainer:
         self._best, self._steps = saved["best"], saved["steps"]
         resumed = self._log.resume(saved["run"], self.step) or self._log.base is None
         self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
-        if isinstance(game, ModuleGame) and (lacking := self._load_training_state(saved, game)):
+        if self._neural and (lacking := self._neural.restore(saved)):
             warn(f"the run will not go on exactly as it would have: {lacking}", UserWarning)
-
-    def _load_training_state(self, saved: dict[str, Any], game: ModuleGame) -> str | None:
-        """Restores what only neural players have, and says what it could not."""
-        if "players" not in saved:
-            matters = self._data is not None or _checkpoint.players_state(game)["rest"]
-            return "a checkpoint of format 1 has no frozen weights, buffers or position in data" if matters else None
-        _checkpoint.load_players(saved["players"], game)
-        if len(saved["ranks"]) != self._ranks.count:
-            return f"{len(saved['ranks'])} ranks saved it, and {self._ranks.count} load it, so data starts over"
-        self._rank_states, own = saved["ranks"], saved["ranks"][self._ranks.rank]
-        if own is None:
-            return None
-        found = self._data is None or own["position"] is None or self._data.seek(own["position"])
-        randomness.set_all(own["random"], game.device)
-        return None if found else "data does not give the checkpoint's minibatch again, so it starts over"
 
 
 class _Recorder(Observer):
@@ -283,15 +258,17 @@ class _Recorder(Observer):
             self.bar.update()
 
     def evaluated(self, run: Run) -> None:
+        if self.trainer._neural:
+            # A callback may save.
+            self.trainer._neural.exchange()
         if run.watched:
             self.stopped = self.trainer._record(run, self.bar)
 
     def stops(self, run: Run, wished: bool) -> bool:
         trainer, period = self.trainer, self.trainer._checkpoint_every
-        if trainer._ranks.count > 1:
+        if trainer._neural:
             # A rank that stopped alone would leave the others waiting for it.
-            wishes, states = zip(*trainer._ranks.gather((wished, trainer._rank_state())))
-            wished, trainer._rank_states = any(wishes), list(states)
+            wished = trainer._neural.exchange(wished)
         self._in_step = False
         if period and trainer.step % period == 0 and trainer.step > self._first_step:
             self._keep(run)
