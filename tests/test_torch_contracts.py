@@ -3,6 +3,7 @@
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import torchgne as tg
 from tests.support.games import Market, close, start, take_steps
@@ -104,3 +105,16 @@ def test_warnings_point_at_the_caller():
     with pytest.warns(tg.ConvergenceWarning) as caught:
         tg.solve(tg.games.RiverBasin(), max_steps=1)
     assert caught[0].filename == __file__
+
+
+def test_a_layer_inside_an_activation_checkpoint():
+    model, x = network(), torch.rand(4, 2)
+    found = checkpoint(model, x, use_reentrant=False)
+    expected = model[3](Market(model[:2](x)).equilibrium())
+    close(*(torch.autograd.grad(y.square().sum(), model[0].weight)[0] for y in (found, expected)), 1e-4)
+
+
+def test_compiled_utilities_are_solved():
+    cost = torch.tensor([0.2, 0.5], dtype=torch.float64)
+    utilities = torch.compile(lambda a: a - cost * a.exp(), backend="aot_eager")
+    close(tg.solve(tg.FunctionalGame([1, 1], utilities, [C.Box(0, 5)])).profile, -cost.log())

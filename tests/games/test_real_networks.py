@@ -15,6 +15,7 @@ LAYERS = {
     "spectral norm": lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4)),
     "hooked spectral norm": lambda: nn.utils.spectral_norm(nn.Linear(4, 4)),
     "dropout": lambda: nn.Dropout(0.5),
+    "used twice": lambda: nn.Sequential(*2 * [nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4))]),
 }
 
 
@@ -46,9 +47,9 @@ def extragradient_step(players, x, lr):
         pairs = zip(chase(players, x), players)
         slopes = [g for u, player in pairs for g in torch.autograd.grad(u, player.parameters(), retain_graph=True)]
         buffers = {name: buffer.clone() for name, buffer in both.named_buffers()}
-        both.load_state_dict(
-            start | {name: start[name] + lr * g for (name, _), g in zip(both.named_parameters(), slopes)}
-        )
+        both.load_state_dict(start)
+        for weight, slope in zip(both.parameters(), slopes):
+            weight.detach().add_(slope, alpha=lr)
         return buffers
 
     kept = ascend()
@@ -113,3 +114,53 @@ def test_checkpointed_utilities_have_the_gradients_of_plain_ones():
     close(found, gradients(chase)[0], 1e-12)
     with pytest.raises(NotImplementedError, match="second derivatives"):
         torch.autograd.grad(game.utilities(a).sum(), a, create_graph=True)
+
+
+def test_utilities_may_switch_modes_and_share_a_frozen_backbone():
+    backbone = nn.BatchNorm1d(2, affine=False).double().eval()
+
+    def utilities(players, x):
+        backbone.train()
+        values = chase(players, x)
+        backbone.eval()
+        return values
+
+    game = tg.ModuleGame([nn.Sequential(backbone, nn.Linear(2, 1).double()) for _ in range(2)], utilities)
+    tg.Trainer(tg.optim.EDA(game.parameters(), game), data=[rand(8, 2)]).fit(3)
+    assert backbone.num_batches_tracked == 2 * 3
+
+
+def test_weights_that_were_listed_beforehand_count():
+    def trained(beforehand):
+        players = networks("dropout")
+        listed = list(players[0].parameters())
+
+        def utilities(players, x):
+            first, second = chase(players, x)
+            return [first - sum(w.square().sum() for w in (listed if beforehand else players[0].parameters())), second]
+
+        game = tg.ModuleGame(players, utilities, batch=rand(8, 2))
+        with torch.no_grad():
+            elsewhere = game.utilities(2 * game.profile)
+        return torch.cat([elsewhere, take_steps(tg.optim.Extragradient(game.parameters(), game, lr=0.1), 3)])
+
+    close(trained(True), trained(False), 1e-12)
+
+
+def test_a_gradient_penalty_is_measured_as_it_is_trained():
+    def utilities(players, x):
+        x = x.detach().requires_grad_()
+        slopes = [torch.autograd.grad(player(x).sum(), x, create_graph=True)[0] for player in players]
+        return [-(slope - 1).square().mean() for slope in slopes]
+
+    game = tg.ModuleGame([nn.Linear(2, 1, bias=False).double() for _ in range(2)], utilities, batch=rand(4, 2))
+    solution = tg.Trainer(tg.optim.Extragradient(game.parameters(), game, lr=0.5)).fit(70)
+    close(solution.profile, [1] * 4, 1e-6)
+
+
+def test_freezing_too_late_is_pointed_out():
+    game = tg.ModuleGame(networks("dropout"), chase, batch=rand(8, 2))
+    optimizer = tg.optim.EDA(game.parameters(), game)
+    game.players[0].requires_grad_(False)
+    with pytest.warns(UserWarning, match="frozen after"):
+        optimizer.step()

@@ -134,3 +134,29 @@ def test_derivatives_of_chunked_deviations_keep_no_chunk(dtype):
         return peak[0]
 
     assert measured(100) <= 2 * measured(50) and measured(100) < 100**2 / 10
+
+
+def test_a_users_backward_pass_keeps_no_chunk_and_notices_a_changed_game():
+    gain, saved = 2 + rand(100), []
+    game = tg.FunctionalGame([1] * 100, lambda a: a * (gain - a.mean(-1, keepdim=True).exp()))
+    a, b = rand(100), rand(100).requires_grad_()
+    with mock.patch.object(autodiff, "_CPU_CHUNK", 200):
+        regret = game.cumulative_regret(a, b)
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()) or x, lambda x: x):
+            game.cumulative_regret(a, b)
+    assert sum(saved) < 100**2 / 10
+    crowding = (a.mean() + (b - a) / 100).exp()
+    close(torch.autograd.grad(regret, b, retain_graph=True)[0], (gain - crowding * (1 + b / 100)).detach(), 1e-12)
+    gain[-1] = 5
+    with pytest.raises(RuntimeError, match="game changed"):
+        regret.backward()
+
+
+def test_ctrl_c_while_gradients_are_attached_keeps_the_solution():
+    game = Market(rand(3).requires_grad_())
+    with (
+        mock.patch("torchgne._solve._gradients.attach", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt) as raised,
+    ):
+        tg.solve(game)
+    close(raised.value.solution.profile, game.equilibrium().detach())

@@ -42,6 +42,7 @@ DATA = {
     "shuffled": lambda: DataLoader(samples(), 4, shuffle=True),
     "own generator": lambda: DataLoader(samples(), 4, shuffle=True, generator=torch.Generator().manual_seed(1)),
     "epochs": lambda: DataLoader(samples(), 4, sampler=DistributedSampler(samples(), 1, 0)),
+    "persistent": lambda: DataLoader(samples(), 4, shuffle=True, num_workers=1, persistent_workers=True),
     "noisy": Noisy,
     "endless": endless,
 }

@@ -40,12 +40,9 @@ def each_alone(function: PlayerFunction, layout: Layout, a: Tensor, b: Tensor) -
         # The copy frees the other players' outputs.
         return function(layout.deviations(a, b, players))[..., players, :].diagonal(dim1=0, dim2=-2).clone()
 
-    def among_all(players: slice, a: Tensor, b: Tensor) -> Tensor:
-        return torch.nn.functional.pad(part(players, a, b), (players.start, layout.players - players.stop))
-
     chunks = autodiff.chunks(layout.players, max(a.numel(), b.numel()), a)
     if len(chunks) > _KEPT_CHUNKS:
-        return recomputation.total(among_all, chunks, a, b).mT
+        return recomputation.concatenated(part, chunks, a, b).mT
     values = [part(players, a, b) for players in chunks]
     return (values[0] if len(values) == 1 else torch.cat(values, -1)).mT
 

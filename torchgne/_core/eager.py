@@ -13,12 +13,19 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keeps autocast out, and `torch.compile` too, which would only cut a loop that branches on values to pieces."""
+def eager(function: Callable[Arguments, Result], *, throughout: bool = True) -> Callable[Arguments, Result]:
+    """Keeps out autocast, activation checkpoints and `torch.compile`, which would only cut the loops to pieces.
 
-    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with transforms.without_autocast():
+    If `throughout`, the user's compiled functions run uncompiled as well, since they have no second derivatives.
+    """
+
+    def plain(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with transforms.without_autocast(), transforms.without_saved_tensor_hooks():
             return function(*args, **kwargs)
+
+    def forced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with torch.compiler.set_stance("force_eager"):
+            return plain(*args, **kwargs)
 
     uncompiled: list[Callable[Arguments, Result]] = []
 
@@ -26,9 +33,14 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     def entry(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         # Nothing is being compiled unless the compiler was imported, which takes over a second.
         if "torch._dynamo" not in sys.modules:
-            return precise(*args, **kwargs)
+            return plain(*args, **kwargs)
         if not uncompiled:
-            uncompiled.append(torch.compiler.disable(precise))
+            uncompiled.append(torch.compiler.disable(forced if throughout else plain))
         return uncompiled[0](*args, **kwargs)
 
     return entry
+
+
+def eager_loop(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`eager`, except that compiled players stay compiled."""
+    return eager(function, throughout=False)

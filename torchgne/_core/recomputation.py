@@ -1,8 +1,9 @@
-"""Long sums whose derivatives, of any order, evaluate each term again rather than keep its tensors.
+"""Work done in parts, whose derivatives of any order evaluate each part again rather than keep its tensors.
 
 `torch.utils.checkpoint` does that for first derivatives only.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,8 +12,11 @@ import torch
 from torch import Tensor
 
 from . import autodiff, transforms, widening
+from .tensors import finite_or_zero
 
 Function = Callable[..., tuple[Tensor, ...]]
+# The roundings by which two evaluations may differ, where a device sums in no fixed order.
+_ROUNDINGS = 256
 
 
 def _add_up(terms: Sequence[Function], *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -45,25 +49,43 @@ def _pulled_back(function: Function, count: int, *given: Tensor) -> tuple[Tensor
 
 
 def _applies(function: Callable[..., Tensor], *inputs: Tensor) -> bool:
-    """Whether a later call gives the same, and the derivative under way reaches `function` through `inputs` alone."""
-    variable = autodiff.VARIABLE.get()
-    if variable is None or not torch.is_grad_enabled() or transforms.active():
+    """Whether a later call can do the same, and the derivatives wanted reach `function` through `inputs` alone."""
+    if torch.compiler.is_compiling() or not torch.is_grad_enabled() or transforms.active() or transforms.autocasting():
         return False
     if not all(isinstance(mode, widening.Widen) for mode in transforms.modes()):
         return False
-    values = function(*(x.detach() for x in inputs))
-    if (
-        values.requires_grad
-        and torch.autograd.grad(values.sum(), variable, None, True, allow_unused=True)[0] is not None
+    values, variable = function(*(x.detach() for x in inputs)), autodiff.VARIABLE.get()
+    if values.requires_grad and (
+        variable is None or torch.autograd.grad(values.sum(), variable, None, True, allow_unused=True)[0] is not None
     ):
         return False
     # Code that is cut off from autograd must still look so.
     return function(*inputs).requires_grad
 
 
-def total(term: Callable[..., Tensor], parts: Sequence[slice], *inputs: Tensor) -> Tensor:
-    """The sum of `term(part, *inputs)`. Where that is safe, its graph takes the memory of one term."""
-    lean = not torch.compiler.is_compiling() and _applies(partial(term, slice(0, 1)), *inputs)
-    call = partial(widening.widened, term) if lean and transforms.modes() else term
-    terms = [lambda *points, part=part: (autodiff.traced(call, part, *points),) for part in parts]
-    return (_Sum.apply(terms, *inputs) if lean else _add_up(terms, *inputs))[0]
+def concatenated(function: Callable[..., Tensor], parts: Sequence[slice], *inputs: Tensor) -> Tensor:
+    """`function(part, *inputs)` for each part of the last axis. Where that is safe, its graph keeps none of them."""
+    lean = _applies(partial(function, slice(0, 1)), *inputs)
+    call = partial(widening.widened, function) if lean and transforms.modes() else function
+    first: list[Tensor] = []
+
+    def term(part: slice, *points: Tensor) -> tuple[Tensor]:
+        with transforms.without_autocast() if lean else contextlib.nullcontext():
+            values = autodiff.traced(call, part, *points)
+        if first and not _agree(values.detach(), first[0][..., part]):
+            raise RuntimeError(
+                "the game changed between a call and its backward pass, which with this many players evaluates it again"
+            )
+        return (torch.nn.functional.pad(values, (part.start, parts[-1].stop - part.stop)),)
+
+    terms = [partial(term, part) for part in parts]
+    (total,) = _Sum.apply(terms, *inputs) if lean else _add_up(terms, *inputs)
+    # The library's own backward passes follow at once.
+    if lean and autodiff.VARIABLE.get() is None:
+        first.append(total.detach().clone())
+    return total
+
+
+def _agree(values: Tensor, expected: Tensor) -> bool:
+    rounding = _ROUNDINGS * torch.finfo(values.dtype).eps * finite_or_zero(expected).abs().amax()
+    return not ((values - expected).abs() > rounding).any()

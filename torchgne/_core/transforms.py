@@ -100,7 +100,24 @@ def without_autocast() -> contextlib.AbstractContextManager[Any]:
         # The compiler follows only the public switch, which takes one kind of device.
         enabled = [kind for kind in ("cuda", "xpu", "cpu") if torch.is_autocast_enabled(kind)]
         return torch.autocast(enabled[0], enabled=False) if enabled else contextlib.nullcontext()
-    return torch._C._DisableAutocast() if torch._C._is_any_autocast_enabled() else contextlib.nullcontext()
+    return torch._C._DisableAutocast() if autocasting() else contextlib.nullcontext()
+
+
+def autocasting() -> bool:
+    return torch._C._is_any_autocast_enabled()
+
+
+@contextlib.contextmanager
+def without_saved_tensor_hooks() -> Iterator[None]:
+    """An enclosing `torch.utils.checkpoint` would run its whole region again for each backward pass of a solver."""
+    engine = torch._C._autograd
+    # Older versions of torch cannot be asked.
+    top = getattr(engine, "_top_saved_tensors_default_hooks", lambda _: None)
+    with contextlib.ExitStack() as stack:
+        while (hooks := top(False)) is not None:
+            engine._pop_saved_tensors_default_hooks()
+            stack.callback(engine._push_saved_tensors_default_hooks, *hooks)
+        yield
 
 
 @contextlib.contextmanager

@@ -96,9 +96,12 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> S
             solution = verdict.solution(request.game)
         if request.price_scale is not None:
             solution = replace(solution, multipliers=solution.multipliers * request.price_scale)
+    if differentiable and not monitor.interrupted:
+        with monitor.catching_interrupts():
+            solution = _gradients.attach(solution, verdict, request)
     if monitor.interrupted:
         raise Interrupted(solution)
-    return _gradients.attach(solution, verdict, request) if differentiable else solution
+    return solution
 
 
 def solve_instances(request: Request, index: Tensor | None, monitor: Monitor) -> Verdict:

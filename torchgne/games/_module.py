@@ -1,7 +1,7 @@
 """Games whose players are neural networks."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._core import autodiff, broadcasting, randomness
 from .._core.replicas import Replicas
+from .._errors import warn
 from ..constraints import Constraint, Inequality
 from . import _arguments, _players
 from ._base import PseudoGame
@@ -38,14 +39,14 @@ class ModuleGame(PseudoGame):
         output_constraints: `g(players, batch)` returns values that must be `>= 0`. They bind everyone, and
             need `Extragradient`, which keeps them through multipliers.
         batch: the first minibatch. Assign later ones to `game.batch`.
-        update_buffers: once per step, modules in training mode update their buffers, such as batch norm's running
-            statistics, as one call of `utilities` would. With `False`, buffers never change.
+        update_buffers: once per step, buffers change as one call of `utilities` would change them, as batch norm's
+            running statistics do in training mode. With `False`, buffers never change.
     """
 
     _certifiable = False
     _update_buffers = True
-    # What the functions were seen to do: draw random numbers, and use `torch.utils.checkpoint`.
-    _draws = _checkpoints = False
+    # Whether the functions were seen to draw random numbers.
+    _draws = False
 
     def __init__(
         self,
@@ -94,11 +95,9 @@ class ModuleGame(PseudoGame):
     def _weights(self) -> list[nn.Parameter]:
         return [self.players.get_parameter(name) for name in self._names]
 
-    def _tensors_at(self, a: Tensor) -> dict[str, Tensor]:
-        weights = self._weights()
-        pieces = a.split([p.numel() for p in weights])
-        tensors = {key: piece.view_as(p) for key, piece, p in zip(self._names, pieces, weights)}
-        return tensors | {key: buffer.clone() for key, buffer in self.players.named_buffers()}
+    @cached_property
+    def _caller(self) -> _players.Caller:
+        return _players.Caller()
 
     def _call(self, function: Any, a: Tensor, name: str) -> Tensor:
         """Every row of `a` meets the same random numbers."""
@@ -110,14 +109,7 @@ class ModuleGame(PseudoGame):
         def columns(players: Sequence[nn.Module]) -> Tensor:
             return broadcasting.as_columns(function(players, self.batch), a, name)
 
-        if not self._checkpoints:
-            before = randomness.of_torch(self.device)
-            values = _players.call_unless_checkpointed(self.players, columns, self._tensors_at(a))
-            if values is not None:
-                return values
-            randomness.set_torch(before, self.device)
-            self._checkpoints = True
-        return _players.call_checkpointed(self.players, columns, self._tensors_at, a)
+        return self._caller(self.players, self._weights(), columns, a)
 
     def _undrawn(self, function: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
         """Leaves the generators as they were, so that the next call draws the same numbers."""
@@ -141,24 +133,27 @@ class ModuleGame(PseudoGame):
 
     def _end_step(self, start: Tensor) -> None:
         """Lets one evaluation, at the weights that the step started from, take effect on buffers and generators."""
-        owners = {name: self.players.get_submodule(name.rpartition(".")[0]) for name, _ in self.players.named_buffers()}
-        owners = {name: owner for name, owner in owners.items() if owner.training and self._update_buffers}
-        if not (owners or self._draws):
+        if not all(weight.requires_grad for weight in self._weights()):
+            warn(
+                "a weight that was frozen after its ModuleGame was built still moves: build the game anew", UserWarning
+            )
+        buffers = dict(_players.slots(self.players, "buffers")) if self._update_buffers else {}
+        if not (buffers or self._draws):
             return
-        # The functions may take gradients of their own, as for a gradient penalty.
         with autodiff.variable(start) as a:
-            tensors = self._tensors_at(a)
-            _players.call(self.players, lambda players: self._functions[0](players, self.batch), tensors)
+            stand_ins = _players.StandIns(self.players, self._weights(), a, self._caller.captures)
+            stand_ins.call(lambda players: self._functions[0](players, self.batch))
             if self._draws and self._has_output_constraints():
                 self._call(self._functions[1], a, "output_constraints")
         ranks = Replicas(self.players)
-        for name, owner in owners.items():
-            old, new = self.players.get_buffer(name), tensors[name].detach()
-            new = ranks.mean(new) if name.endswith((".running_mean", ".running_var")) else ranks.first(new)
-            if new.shape == old.shape:
+        for name, old in buffers.items():
+            owner, _, attribute = name.rpartition(".")
+            new = stand_ins.tensors[name].detach()
+            new = ranks.mean(new) if attribute in ("running_mean", "running_var") else ranks.first(new)
+            if new.shape == old.shape and old.layout == torch.strided and old.is_contiguous():
                 old.copy_(new)
             else:
-                setattr(owner, name.rpartition(".")[2], new)
+                setattr(self.players.get_submodule(owner), attribute, new)
 
     def _has_output_constraints(self) -> bool:
         return self._functions[1] is not None

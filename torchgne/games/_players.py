@@ -1,61 +1,120 @@
 """Calls functions of modules with other weights and buffers than those they hold."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
-from .._core import autodiff, replicas
+from .._core import autodiff, randomness, replicas, transforms
 
-Call = Callable[[Sequence[nn.Module]], Tensor]
-_CHECKPOINTED = "torchgne found a function that hooks its saved tensors"
-
-
-def call(players: nn.ModuleList, function: Callable[..., Any], tensors: dict[str, Tensor]) -> Any:
-    """`tensors` is left with the buffers as `function` left them."""
-    with replicas.wrappers_silenced(players):
-        return torch.func.functional_call(players, tensors, (lambda modules, _: function(modules), None))
+Call = Callable[[Sequence[nn.Module]], Any]
+_HOOKED = "torchgne found a function that hooks its saved tensors"
 
 
-def call_unless_checkpointed(players: nn.ModuleList, function: Call, tensors: dict[str, Tensor]) -> Tensor | None:
-    """`torch.utils.checkpoint` runs again in the backward pass, when the modules have their own weights back."""
-    try:
-        with torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTED):
-            return call(players, function, tensors)
-    except RuntimeError as error:
-        if _CHECKPOINTED not in str(error):
-            raise
-    return None
+def slots(players: nn.Module, kind: str) -> Iterator[tuple[str, Tensor]]:
+    """Each place that holds one of the "parameters" or "buffers", once, even if its module has two names."""
+    for prefix, module in players.named_modules():
+        yield from getattr(module, f"named_{kind}")(prefix, recurse=False, remove_duplicate=False)
 
 
-def call_checkpointed(
-    players: nn.ModuleList, function: Call, tensors_at: Callable[[Tensor], dict[str, Tensor]], a: Tensor
-) -> Tensor:
-    """Its backward pass sees the same weights as its forward pass."""
-    point = autodiff.leaf(a) if a.requires_grad else a
-    tensors = tensors_at(point)
-    # A second run must start from the same buffers, which a power iteration changes.
-    first = {name: tensors[name].clone() for name, _ in players.named_buffers()}
-    values = call(players, function, tensors)
-    if not values.requires_grad:
-        return values
-    leaves = _leaves(values)
+class _Substitute(TorchFunctionMode):
+    def __init__(self, by_id: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._by_id = by_id
 
-    def backward(weights: Tensor) -> tuple[Tensor, ...]:
-        again = tensors | {name: buffer.clone() for name, buffer in first.items()}
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = autodiff.map_tensors(lambda tensor: self._by_id.get(id(tensor), tensor), (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+class StandIns:
+    """The players with the profile `a` for their `weights`, and with copies of their buffers.
+
+    With `captured`, they also stand in for weights that a function reaches by another way than through a module.
+    """
+
+    def __init__(self, players: nn.ModuleList, weights: Sequence[Tensor], a: Tensor, captured: bool) -> None:
+        pieces = a.split([weight.numel() for weight in weights])
+        self._weights = {id(weight): piece.view_as(weight) for weight, piece in zip(weights, pieces)}
+        by_id = self._weights | {id(buffer): buffer.clone() for buffer in players.buffers()}
+        places = (*slots(players, "parameters"), *slots(players, "buffers"))
+        self.tensors = {name: by_id[id(tensor)] for name, tensor in places if id(tensor) in by_id}
+        self._players, self._captured = players, captured
+
+    def call(self, function: Call) -> Any:
+        """`tensors` is left with the buffers as `function` left them."""
+
+        def run(modules: Sequence[nn.Module], _: None) -> Any:
+            with _Substitute(self._weights) if self._captured else contextlib.nullcontext():
+                return function(modules)
+
+        with replicas.wrappers_silenced(self._players):
+            # torch's own tying swaps a module with two names twice, and then restores the wrong tensors.
+            return torch.func.functional_call(self._players, self.tensors, (run, None), tie_weights=False)
+
+
+class Caller:
+    """Evaluates plainly, until a function is seen to need more."""
+
+    def __init__(self) -> None:
+        self.checkpoints = self.captures = False
+
+    def __call__(self, players: nn.ModuleList, weights: Sequence[Tensor], function: Call, a: Tensor) -> Tensor:
+        generators, tracked = randomness.of_torch(a.device), torch.is_grad_enabled()
+        # A function may take gradients of its own, as for a gradient penalty.
         with torch.enable_grad():
-            return call(players, lambda _: autodiff.pull_back(values, leaves, weights), again)
+            while (values := self._attempt(players, weights, function, a)) is None:
+                randomness.set_torch(generators, a.device)
+        return values if tracked or not values.requires_grad else values.detach()
 
-    return _Deferred.apply(values.detach(), backward, *(a if leaf is point else leaf for leaf in leaves))
+    def _attempt(self, players: nn.ModuleList, weights: Sequence[Tensor], function: Call, a: Tensor) -> Tensor | None:
+        point = autodiff.leaf(a) if self.checkpoints and a.requires_grad else a
+        stand_ins = StandIns(players, weights, point, self.captures)
+        try:
+            with (
+                contextlib.nullcontext()
+                if self.checkpoints
+                else torch.autograd.graph.disable_saved_tensors_hooks(_HOOKED)
+            ):
+                values = stand_ins.call(function)
+        except RuntimeError as error:
+            if _HOOKED not in str(error) or self.checkpoints:
+                raise
+            self.checkpoints = True
+            return None
+        if not values.requires_grad or torch.compiler.is_compiling() or transforms.in_func():
+            return values
+        leaves = _leaves(values, point)
+        if not self.captures and not set(map(id, weights)).isdisjoint(map(id, leaves)):
+            self.captures = True
+            return None
+        if not self.checkpoints:
+            return values
+        if self.captures:
+            raise ValueError(
+                "a function that uses torch.utils.checkpoint must reach the weights through its players argument, "
+                "and not through a list made beforehand. Minibatches must be detached from them."
+            )
+
+        def backward(cotangent: Tensor) -> tuple[Tensor, ...]:
+            # `torch.utils.checkpoint` runs its part again, which must see the same weights and first buffers.
+            with torch.enable_grad():
+                again = StandIns(players, weights, point, False)
+                return again.call(lambda _: autodiff.pull_back(values, leaves, cotangent))
+
+        return _Deferred.apply(values.detach(), backward, *(a if leaf is point else leaf for leaf in leaves))
 
 
-def _leaves(values: Tensor) -> tuple[Tensor, ...]:
+def _leaves(values: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+    """Those of the graph of `values`, but for any that lie behind `end`."""
     pending: list[Any] = [torch.autograd.graph.get_gradient_edge(values).node]
-    seen, found = set(), []
+    seen, found = {None, end.grad_fn}, []
     while pending:
         node = pending.pop()
-        if node is not None and node not in seen:
+        if node not in seen:
             seen.add(node)
             found += [node.variable] if hasattr(node, "variable") else []
             pending += [earlier for earlier, _ in node.next_functions]
@@ -69,7 +128,7 @@ class _Deferred(torch.autograd.Function):
         return values.clone()
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise NotImplementedError("a ModuleGame that uses torch.utils.checkpoint has no second derivatives")
-        return None, None, *ctx.pull_back(weights)
+        return None, None, *ctx.pull_back(cotangent)

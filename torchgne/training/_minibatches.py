@@ -98,6 +98,9 @@ class Minibatches:
             replayed = not (once or isinstance(self._data, (Sequence, DataLoader, Tensor, np.ndarray)))
             for _ in itertools.chain.from_iterable(itertools.repeat(self._data, replayed * (passes - 1))):
                 pass
+            if passes > 1 and getattr(self._data, "persistent_workers", False):
+                # Only the pass that starts the workers draws their seed.
+                iter(self._data)
             self._passes = passes - 1
             self._set_states(position["at pass"])
             self._begin_pass()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._core import autodiff
-from .._core.eager import eager
+from .._core.eager import eager_loop
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
 from .._driver import storage
@@ -105,7 +105,7 @@ class Trainer:
         """The folder that this run writes to."""
         return None if self._log.base is None else self._log.claim()
 
-    @eager
+    @eager_loop
     def fit(self, max_steps: int, tol: float | None = None, *, strict: bool = False) -> Solution:
         """Takes up to `max_steps` more steps. Ctrl-C ends the run early, with its logs and best point.
 
