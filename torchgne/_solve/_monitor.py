@@ -24,8 +24,8 @@ _DETAILS_EVERY = 100
 
 
 def _thinning(taken: int) -> bool:
-    """A certificate costs several Newton steps, so a log gets one at the powers of 2 only."""
-    return taken.bit_count() == 1
+    """A certificate costs several Newton steps, so a log gets one at steps 1, 2, 4, 16, 64 and so on."""
+    return taken == 2 or (taken.bit_count() == 1 and taken.bit_length() % 2 == 1)
 
 
 class Interrupted(KeyboardInterrupt):
