@@ -7,7 +7,7 @@ from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
 from ._solve import EquilibriumLayer, solve
-from .games import AggregativeGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
+from .games import AggregativeGame, DynamicGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
 from .measures import (
     Certificate,
     best_response,
@@ -27,6 +27,7 @@ __all__ = [
     "CheckpointError",
     "ConvergenceError",
     "ConvergenceWarning",
+    "DynamicGame",
     "EquilibriumLayer",
     "FunctionalGame",
     "ModuleGame",

@@ -64,7 +64,7 @@ class ActiveSet:
         held = self.at_lower | self.at_upper
         if not self.rows.shape[-1]:
             return scales
-        squares, free = point.rows.map(torch.square), ~held / scales.curvature
+        squares, free = point.rows.squared(), ~held / scales.curvature
         row_scale = squares.apply(free)
         stiff = (row_scale > 0) & (row_scale < _STIFFER * scales.row_scale) & self.rows
         if not might_any(stiff):

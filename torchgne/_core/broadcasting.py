@@ -52,14 +52,14 @@ def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:
     return bool((((first - second).abs() <= slack) | ~(first.isfinite() | second.isfinite())).all())
 
 
-def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | None:
+def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor, advice: str = _ADVICE) -> str | None:
     """How `function` fails to treat profiles independently, if it does. `probes` is `(2 or 3, *batch, D)`."""
     try:
         single = function(probes[0])
         # Two shapes, so that no one accident of shapes lets a wrong axis pass.
         stacked, other = function(probes), function(probes[[1, 1, 0]].unsqueeze(0))
     except SHAPE_ERRORS as error:
-        return f"{str(error).rstrip('.')}. It must broadcast over batch axes. {_ADVICE}"
+        return f"{str(error).rstrip('.')}. It must broadcast over batch axes. {advice}"
     spread = largest(finite_or_zero(stacked[1:] - stacked[0]).abs().amax(0)).unsqueeze(-1)
     pairs = [(single, stacked[0], spread), (single, other[0, 2], spread), (stacked[1], other[0, 0], spread)]
     # Along each batch axis in turn, all but one instance change; that one must keep its value.
@@ -73,7 +73,7 @@ def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor) -> str | 
         return None
     if not agree(single, function(probes[0]), spread):
         return "it gives different values for the same profile, so it draws random numbers or keeps state"
-    return f"it does not broadcast, as its value for one profile changes with the others in a batch. {_ADVICE}"
+    return f"it does not broadcast, as its value for one profile changes with the others in a batch. {advice}"
 
 
 def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int | None) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from . import autodiff, cost_jacobians
+from .blocks import Block
 from .jacobians import DenseJacobian, Jacobian, SparseJacobian, add
 from .ownership import Ownership
 from .region import Region
@@ -23,6 +24,9 @@ def with_curvature(
     for block, part in zip(region.blocks, region.split(y)):
         if not block.is_smooth or not part.any():
             continue
+        if known := _with_closed_form(jacobian, block, x, part):
+            jacobian = known
+            continue
         sparse = None if jacobian.is_dense else block.sparse_curvature(x, part)
 
         def priced(z: Tensor, rows: slice | None = None) -> Tensor:
@@ -35,6 +39,15 @@ def with_curvature(
         else:
             jacobian = _approximated(jacobian, autodiff.hessian_product(priced, x)(torch.ones_like(x)))
     return jacobian
+
+
+def _with_closed_form(jacobian: Jacobian, block: Block, x: Tensor, y: Tensor) -> Jacobian | None:
+    if priced := jacobian.priced(block.source, y):
+        return priced
+    own, separable = block.curvature(x, y), jacobian.separable()
+    if own and separable and separable.is_diagonal:
+        return own.plus_diagonal(jacobian.diagonal())
+    return own and add(jacobian, DenseJacobian(own.full()))
 
 
 def _with_own_curvature(

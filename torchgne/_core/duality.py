@@ -65,7 +65,7 @@ def proves_empty(region: Region, x: Tensor, y: Tensor, eps: float) -> Tensor:
     terms = y * region.values(x)
     # Rows that take no part would leave a force that nothing cancels.
     y = torch.where(terms < _CANCELLED * terms.clamp_max(0).sum(-1, keepdim=True), y, 0)
-    sizes, force = region.rows(x).map(torch.abs), region.force(x, y)
+    sizes, force = region.rows(x).absolute(), region.force(x, y)
     box = covered_box(region, x, horizon(eps) * lengths(x), eps)
     best = (y * region.values(x)).sum(-1) + linear_gains(force, x, box).sum(-1)
     rounding = _ROUNDINGS * eps * (y.abs() * sizes.apply(x.abs())).sum(-1)

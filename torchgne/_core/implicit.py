@@ -101,7 +101,7 @@ def _linearised(problem: Problem, x: Tensor, y: Tensor, held: Tensor | None, out
     point, jacobian = problem.at(x), problem.jacobian_at(x)
     scales = problem.scales(point, jacobian)
     active = ActiveSet.guess(problem, point, y, scales)
-    active.rows = active.rows & (point.rows.map(torch.abs).apply(torch.ones_like(x)) > 0)
+    active.rows = active.rows & (point.rows.absolute().apply(torch.ones_like(x)) > 0)
     if outcome_slopes is not None:
         # Among equally good moves, rounding would free some variables that cannot pass their bound.
         held = (x <= problem.region.lower) | (x >= problem.region.upper)
@@ -153,7 +153,7 @@ def _rows_hold(point: Point, active: ActiveSet, solve: Solve, move: Tensor) -> T
     """Whether the active rows follow a change that `move` could meet. Too much regularisation lets them give."""
     wanted = point.rows.apply(move) * active.rows
     found = solve(torch.zeros_like(move), wanted)[0]
-    terms = point.rows.map(torch.abs).apply(move.abs() + found.abs() * (move != 0))
+    terms = point.rows.absolute().apply(move.abs() + found.abs() * (move != 0))
     return (((point.rows.apply(found) - wanted).abs() <= _ROW_ERROR * terms) | ~active.rows | (terms == 0)).all(-1)
 
 

@@ -274,7 +274,7 @@ class KKTSolver:
         # Instances that did not run took a step of length 0.
         state.iterate, state.slack, state.dual = at.x, at.slack, at.dual
         self._point = trial.point
-        progress = merit < (1 - _PROGRESS * longest) * state.record
+        progress = (merit < (1 - _PROGRESS * longest) * state.record) | trial.unguarded
         self.state.update(
             running,
             # Newton's steps may raise the merit for a while: the ceiling follows it down slowly.
@@ -292,7 +292,7 @@ class KKTSolver:
         curvature = first.fmax(self.problem.steepness(jacobian))
         self.state.update(mask, curvature=curvature)
         if not self.problem.region.linear:
-            squares = point.rows.map(torch.square)
+            squares = point.rows.squared()
             ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(1.0)
             self.state.update(mask, row_scale=self.state.first_row_scale * ratio)
 

@@ -71,7 +71,8 @@ class Problem:
 
     With `softness`, a row may fail by its softness times its multiplier, which makes it a quadratic penalty.
     With a `layout`, each of its players is measured in their own unit of utility. `copies` is how many
-    such problems one game makes, as its players' best responses do.
+    such problems one game makes, as its players' best responses do. With `avoids_saddles`, each player's
+    step is made to lower their cost also where that curves down.
     """
 
     region: Region
@@ -83,6 +84,7 @@ class Problem:
     softness: Tensor | None = None
     layout: Layout | None = None
     copies: int = 1
+    avoids_saddles: bool = False
 
     def __post_init__(self) -> None:
         rows = self.ownership.row if self.ownership else slice(None)
@@ -123,7 +125,7 @@ class Problem:
 
     def _squared_norms(self, point: Point) -> Callable[[Tensor], Tensor]:
         """Maps weights of the variables to each row's weighted squared norm, over those that its multiplier moves."""
-        squares = point.price_rows.map(torch.square)
+        squares = point.price_rows.squared()
         if self.region.linear:
             return squares.apply
         # A curved row may be flat just here, as at the centre of a ball.
@@ -131,7 +133,7 @@ class Problem:
         nearby = point.x.lerp(lower.lerp(upper, fixed_uniform(lower.shape[-1:], lower, seed=11)), _NEARBY)
         rows = self.region.rows(nearby)
         rows = self.ownership.split(rows, nearby)[1] if self.ownership else rows
-        others = rows.map(lambda entries: finite_or_zero(entries).square())
+        others = rows.finite().squared()
 
         # What counts is the slope where the row becomes active. As for a quadratic, its square follows the change.
         move = nearby - point.x

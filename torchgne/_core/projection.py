@@ -51,7 +51,7 @@ def project(
         return Projected(clamped, y, inside)
 
     point = problem.at(clamped if near is None else select(inside, clamped, near))
-    row_scale = finite_or_zero(point.rows.map(torch.square).apply(torch.ones_like(target)))
+    row_scale = finite_or_zero(point.rows.squared().apply(torch.ones_like(target)))
     scales = Scales(torch.ones_like(target), torch.where(row_scale > TINY, row_scale, 1))
     if near is not None:
         y = select(inside, y, seed_multipliers(problem, point, scales))

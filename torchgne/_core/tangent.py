@@ -25,7 +25,7 @@ def tangent_part(region: Region, lengths: Tensor) -> Callable[[Tensor], Tensor]:
 
     def without_budgets(slopes: Tensor) -> Tensor:
         for rows in budgets:
-            prices = rows.apply(weights * slopes) / rows.map(torch.square).apply(weights)
+            prices = rows.apply(weights * slopes) / rows.squared().apply(weights)
             slopes = slopes - rows.transpose(finite_or_zero(prices))
         return slopes
 
@@ -47,7 +47,7 @@ def tangent_part(region: Region, lengths: Tensor) -> Callable[[Tensor], Tensor]:
 
 def _by_factoring(rows: StackedRows, weights: Tensor) -> Callable[[Tensor], Tensor]:
     """The same least-squares problem, as a Newton system that keeps the rows' structure."""
-    curvature, row_scale = weights.clamp_min(TINY**0.5).reciprocal(), rows.map(torch.square).apply(weights)
+    curvature, row_scale = weights.clamp_min(TINY**0.5).reciprocal(), rows.squared().apply(weights)
     scales = Scales(curvature, torch.where(row_scale > TINY, row_scale, 1))
     jacobian, idle = SeparableJacobian(PlayerMatrices(curvature, True)), torch.zeros_like(curvature)
     solve = factor(System(jacobian, rows, rows, idle, torch.zeros_like(row_scale), scales, exact=True))

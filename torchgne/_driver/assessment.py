@@ -14,6 +14,7 @@ from ..measures import _blind_spots
 from ..measures._bounds import Bounds
 from ..measures._concavity import rows_are_bent
 from ..measures._profile import Profile
+from ..measures._second_order import check_nearby
 from .solution import CODES, Status
 from .verdict import Verdict
 
@@ -36,6 +37,8 @@ def assess(
     active = active & profile.feasible & profile.finite
     general = game.is_general
     bounds = Bounds(profile, "gne" if general else "ve")
+    if game.local:
+        return _without_blind_spots(profile, _assess_nearby(bounds, y, tol, empty, active), tol)
     if y is not None:
         bounds.use_multipliers(y)
     # A loose tolerance is no reason to report a loose bound.
@@ -44,11 +47,7 @@ def assess(
         active if thorough and not deadline.expired() else active & (bounds.nominal <= _SHARPNESS * _limit(bounds, tol))
     )
     bounds.probe_concavity(probed, search=general)
-    own = bounds.deviation.own
-    if own is None:
-        y = bounds.best_multipliers
-    elif y is None:
-        y = own.to_table(bounds.best_multipliers)
+    y = _multipliers(bounds, y)
     verdict = _verdict(bounds, y, tol, empty)
     verdict.upper = verdict.upper.masked_fill(~probed, math.inf)
 
@@ -61,17 +60,55 @@ def assess(
         alone.use_best_response(unsure)
         verdict.each = torch.where(unsure, alone.each_within, verdict.each)
     if some_bent:
-        verdict = _assess_alone(bounds, verdict, tol, active & ~bounds.concave)
-    if tol is None and ((verdict.converged | verdict.local).any() if some_unsure or some_bent else some_pass):
+        bent = active & ~bounds.concave
+        held = _blind_spots.jumps(profile) & bent.unsqueeze(-1)
+        verdict = _unless_saddle(profile, _assess_alone(bounds, verdict, tol, held, bent), held, bent)
+    return _without_blind_spots(profile, verdict, tol) if some_unsure or some_bent or some_pass else verdict
+
+
+def _without_blind_spots(profile: Profile, verdict: Verdict, tol: float | None) -> Verdict:
+    if tol is None and might_any(verdict.converged | verdict.local):
         blind = _blind_spots.misled(profile, verdict.y, verdict.tilt.any(-1))
         verdict.each, verdict.unresolved = verdict.each & ~blind, verdict.unresolved | blind
     return verdict
 
 
-def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, active: Tensor) -> Verdict:
+def _multipliers(bounds: Bounds, given: Tensor | None) -> Tensor:
+    own = bounds.deviation.own
+    if own is None:
+        return bounds.best_multipliers
+    return own.to_table(bounds.best_multipliers) if given is None else given
+
+
+def _assess_nearby(bounds: Bounds, y: Tensor | None, tol: float | None, empty: Tensor, active: Tensor) -> Verdict:
+    """Conditions of first and second order, and no look further away."""
+    profile = bounds.profile
+    held = _blind_spots.jumps(profile) & active.unsqueeze(-1)
+    bounds.hold(held)
+    bounds.concave = torch.zeros_like(bounds.concave)
+    if y is not None:
+        bounds.use_multipliers(y)
+    doubtful = active & ~(bounds.balanced & (bounds.first_order <= _limit(bounds, tol)))
+    if doubtful.any() and (y is None or bounds.deviation.kinks is not None):
+        # Only for its multipliers, and its choices at kinks.
+        bounds.use_best_response(doubtful)
+    return _unless_saddle(profile, _verdict(bounds, _multipliers(bounds, y), tol, empty), held, active)
+
+
+def _unless_saddle(profile: Profile, verdict: Verdict, held: Tensor, active: Tensor) -> Verdict:
+    claimed = active & verdict.local
+    if claimed.any():
+        found = check_nearby(profile, verdict.y, held, claimed)
+        failed = claimed & ~found.passes
+        verdict.each, verdict.lower = verdict.each & ~failed, verdict.lower.where(~failed, found.gain)
+        verdict.estimate = verdict.estimate.maximum(found.gain)
+        verdict.response = select(failed, found.response.to(verdict.response), verdict.response)
+    return verdict
+
+
+def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, held: Tensor, active: Tensor) -> Verdict:
     """With no proof of a VE, a KKT point may still be proved a GNE, or be beaten by one player alone."""
     profile, y = bounds.profile, verdict.y
-    held = _blind_spots.jumps(profile) & active.unsqueeze(-1)
     if held.any():
         bounds.hold(held)
         bounds.use_multipliers(y)

@@ -48,7 +48,7 @@ _ADVICE = {
     Status.UNBOUNDED: ("some player's utility grows without bound. Add bounds, and check its sign: players maximise."),
     Status.LOCAL: (
         "no better response was found, but a utility or a constraint is not concave, so nothing is proved. "
-        "Compare several starts=."
+        "Compare several starts=, or pass local=True to solve if a local equilibrium will do."
     ),
     Status.OUT_OF_TIME: "time_limit ran out, and this is the best point so far. Raise it, or go on from this point.",
     Status.INTERRUPTED: "the run was interrupted, and this is its best point. Call fit() again to go on.",
@@ -96,6 +96,13 @@ class Solution:
     _codes: Tensor
     # Where the dtype could not resolve the question. Solutions that were stored earlier may lack it.
     _unresolved: Tensor | None = None
+    # Where a local equilibrium was asked for and found; absent if none was asked for.
+    _accepted: Tensor | None = None
+
+    @property
+    def solved(self) -> Tensor:
+        """`converged`, or `local` where that was asked for."""
+        return self.converged if self._accepted is None else self.converged | self._accepted
 
     @property
     def status(self) -> Any:
@@ -111,7 +118,7 @@ class Solution:
         at most `tol` times the largest entry among all found.
         """
         check_positive(tol, "tol", or_zero=True)
-        profile, converged = self.profile.detach(), self.converged
+        profile, converged = self.profile.detach(), self.solved
         if profile.ndim == 1:
             profile, converged = profile[None], converged[None]
         return _distinct(profile, converged, tol)
@@ -125,11 +132,11 @@ class Solution:
     def load(cls, path: storage.PathLike, device: torch.device | str = "cpu") -> "Solution":
         """Reads a file that `save` wrote. It runs no pickled code."""
         names = {field.name for field in fields(cls)}
-        content = storage.load(path, "solution", names - {"_unresolved"}, device)
+        content = storage.load(path, "solution", names - {"_unresolved", "_accepted"}, device)
         return cls(**{name: content[name] for name in names & content.keys()})
 
     def _failures(self) -> list[str]:
-        causes = [(str(status), self._codes == CODES[status], advice) for status, advice in _ADVICE.items()]
+        causes = [(str(status), (self._codes == CODES[status]) & ~self.solved, advice) for status, advice in _ADVICE.items()]
         if self._unresolved is not None:
             causes.append(("unresolved", self._unresolved, _PRECISION_ADVICE[self.profile.dtype == torch.float64]))
         lines = []
@@ -144,7 +151,8 @@ class Solution:
 
     def __repr__(self) -> str:
         count, worst = self.converged.numel(), "worst " if self.converged.ndim else ""
-        verdict = f"{int(self.converged.sum()):,} of {count:,} converged" if worst else str(self.status)
+        success = "converged" if self._accepted is None else "local"
+        verdict = f"{int(self.solved.sum()):,} of {count:,} {success}" if worst else str(self.status)
         kind = "VE" if self.variational.all() else "VE or GNE" if self.variational.any() else "GNE"
         bound, lower = self.exploitability.max().item(), self.lower_bound[self.lower_bound > -math.inf]
         known = f" (lower bound {lower.max().item():.1e})" if len(lower) else ""
@@ -177,9 +185,9 @@ def _distinct(profiles: Tensor, converged: Tensor, tol: float) -> Any:
 
 def report(solution: Solution, strict: bool) -> None:
     """Warns of failed instances, or raises. Call it from the function that the user called."""
-    if solution.converged.all():
+    if solution.solved.all():
         return
-    failed = int((~solution.converged).sum())
+    failed = int((~solution.solved).sum())
     headline = f"{failed:,} of {solution.converged.numel():,} instances did not converge"
     message = "\n  ".join([headline, *solution._failures()])
     if strict:

@@ -77,6 +77,7 @@ class LoweredGame:
         like: a tensor with the game's dtype and device.
         widens: the game's float32 code also runs in float64.
         weights: `(*batch, n)`, which multiply the `unweighted` payoffs.
+        local: only deviations nearby count.
         whole, selection: the game of which this holds some instances, and which those are.
     """
 
@@ -86,6 +87,7 @@ class LoweredGame:
     like: Tensor
     widens: bool
     weights: Tensor | None = None
+    local: bool = False
     whole: "LoweredGame | None" = None
     selection: Selection | None = None
     constant: ConstantJacobian = field(default_factory=ConstantJacobian)
@@ -188,7 +190,7 @@ class LoweredGame:
         selection = Selection(batch, index, lambda: self._filler, may_guess)
         payoffs = self.unweighted
         if self.batch_shape:
-            payoffs = self._sliced(selection) or Embedded(payoffs, selection)
+            payoffs = payoffs.select(selection) or self._sliced(selection) or Embedded(payoffs, selection)
         weights = None if self.weights is None else selection.take(self.weights, 1)
         chosen = replace(
             self,

@@ -24,9 +24,10 @@ class Payoffs(ABC):
         deviates_at_once: `deviations` costs no more than that.
         affine: the field is affine, so own Hessians decide concavity exactly.
         structured: `jacobian` has a closed form that is not dense.
+        checked: the library derives `deviations` from code that it has checked already.
     """
 
-    affine = structured = False
+    affine = structured = checked = False
 
     def __init__(self, layout: Layout, evaluation_cost: int, deviates_at_once: bool, guesses: Guesses) -> None:
         self.layout, self.evaluation_cost, self.deviates_at_once = layout, evaluation_cost, deviates_at_once
@@ -50,6 +51,14 @@ class Payoffs(ABC):
     def field(self, a: Tensor) -> Tensor:
         """Each player's own gradient of their cost, stacked. Detached."""
         return -autodiff.gradient(lambda b: self.deviations(a.detach(), b), a)
+
+    def own_slopes(self, a: Tensor, b: Tensor) -> Tensor:
+        """Each player's own gradient of their utility at `(b_i, a_-i)`. Detached."""
+        return autodiff.gradient(lambda z: self.deviations(a, z), b)
+
+    def select(self, selection: Selection) -> "Payoffs | None":
+        """Those of some instances, if they can be had without a copy of the game."""
+        return None
 
     def regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of cumulative regret in `a` and in `b`, from one backward pass. Detached."""
@@ -90,7 +99,7 @@ class Payoffs(ABC):
 class _Wrapper(Payoffs):
     def __init__(self, inner: Payoffs, overhead: int = 1) -> None:
         super().__init__(inner.layout, overhead * inner.evaluation_cost, inner.deviates_at_once, inner.guesses)
-        self.inner, self.affine, self.structured = inner, inner.affine, inner.structured
+        self.inner, self.affine, self.structured, self.checked = inner, inner.affine, inner.structured, inner.checked
 
 
 class Weighted(_Wrapper):
@@ -108,6 +117,9 @@ class Weighted(_Wrapper):
 
     def field(self, a: Tensor) -> Tensor:
         return self.inner.field(a) * self.layout.spread(self.weights)
+
+    def own_slopes(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.inner.own_slopes(a, b) * self.layout.spread(self.weights)
 
     def jacobian(self, a: Tensor) -> Jacobian:
         return self.inner.jacobian(a).scaled(self.layout.spread(self.weights))

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -86,7 +86,7 @@ class Request:
 def make_request(
     source: PseudoGame, x0: Any = None, *, tol: float | None = None, max_steps: int | None = None, starts: Any = None,
     weights: Any = None, solver: Any = None, restarts: int | None = None, seed: int = 0, memory_budget: int = 2**31,
-    time_limit: float | None = None,
+    time_limit: float | None = None, local: bool = False,
 ) -> Request:  # fmt: skip
     end = math.inf if time_limit is None else time.monotonic() + check_positive(time_limit, "time_limit", or_zero=True)
     require_game(source)
@@ -102,6 +102,8 @@ def make_request(
     for name, value in (("max_steps", max_steps), ("restarts", restarts), ("seed", seed)):
         if value is not None:
             check_count(value, name, 0)
+    if not isinstance(local, bool):
+        raise TypeError(f"local must be True or False, got {local!r}")
     memory_budget = int(check_positive(memory_budget, "memory_budget"))
 
     count = None
@@ -139,6 +141,8 @@ def make_request(
     if weights is not None:
         scaled, price_scale = scaled_weights(game, weights)
         game = game.weighted(scaled)
+    if local:
+        game = replace(game, local=True)
     if restarts is None:
         restarts = 0 if solver is not None else _NEWTON_RESTARTS if chosen is optim.Newton else _FIRST_ORDER_RESTARTS
     return Request(

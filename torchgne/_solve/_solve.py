@@ -47,6 +47,7 @@ def solve(
     callbacks: Iterable[Callback] = (),
     progress: bool = False,
     time_limit: float | None = None,
+    local: bool = False,
 ) -> Solution:
     """Finds a VE of each instance, or a GNE of a general pseudo-game, and proves it.
 
@@ -71,11 +72,13 @@ def solve(
         callbacks, progress: as for `Trainer`. Like the log's curves, they follow the first attempt.
         time_limit: seconds, kept to within about a step. Unfinished instances keep their best point, with the
             status `out of time`.
+        local: asks for a local equilibrium. Each player's conditions of first and second order are checked, and
+            nothing further away. The status is then `local`, with no warning, and `Solution.solved` is true.
     """
     with autodiff.no_graph():
         request = make_request(
             game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver,
-            restarts=restarts, seed=seed, memory_budget=memory_budget, time_limit=time_limit,
+            restarts=restarts, seed=seed, memory_budget=memory_budget, time_limit=time_limit, local=local,
         )  # fmt: skip
     monitor = Monitor(RunLog(log_dir, None), list(callbacks), progress, math.prod(request.batch))
     solution = fulfil(request, monitor, lambda: solve_instances(request, None, monitor))

@@ -3,7 +3,7 @@
 from ._base import Constraint
 from ._box import Box
 from ._linear import LinearEquality, LinearInequality
-from ._nonlinear import Ball, Inequality
+from ._nonlinear import Ball, Equality, Inequality
 from ._structured import AggregateCap, Budget, Simplex
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Box",
     "Budget",
     "Constraint",
+    "Equality",
     "Inequality",
     "LinearEquality",
     "LinearInequality",

@@ -1,7 +1,7 @@
 """Balls and general differentiable constraints."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -44,18 +44,12 @@ class Ball(Constraint):
         return Compiled(block=BallBlock(center, inside, radius.square(), self.players))
 
 
-class Inequality(Constraint):
-    """`g(a) >= 0`, for a differentiable `g: (..., D) -> (..., k)` or `(...)`.
+class Nonlinear(Constraint):
+    """Rows that a user's function gives. `_kind` and `_letter` name it in errors."""
 
-    `g` always receives the whole profile. It must be concave where it is shared, and concave in each
-    bound player's own action otherwise. A `g` written for a single profile is vectorised.
-
-    Args:
-        players: the players it binds.
-        per_player: `g(a)` is `(..., n, k)` or `(..., n)`, and block i binds player i alone. It may depend on
-            anyone, as a budget does on prices. With `players`, `g` may return just their blocks.
-    """
-
+    _kind: ClassVar[str]
+    _letter: ClassVar[str]
+    _equality: ClassVar[bool]
     _widens = _per_player = False
 
     def __init__(
@@ -63,10 +57,14 @@ class Inequality(Constraint):
     ) -> None:
         super().__init__(players)
         if not callable(g):
-            raise TypeError(f"Inequality: g must be callable, got {type(g).__name__}")
+            raise TypeError(f"{self._label} must be callable, got {type(g).__name__}")
         self.g, self._per_player = g, per_player
         self._native_ndim: int | None = None
         self._count: int | None = None
+
+    @property
+    def _label(self) -> str:
+        return f"{self._kind}: {self._letter}"
 
     @property
     def _binds_everyone(self) -> bool:
@@ -76,27 +74,27 @@ class Inequality(Constraint):
         """`(..., n, k)`."""
         result = captured.call(self.g, a)
         if isinstance(result, (list, tuple)) and result:
-            columns = [broadcasting.as_columns(item, a, "Inequality: g") for item in result]
+            columns = [broadcasting.as_columns(item, a, self._label) for item in result]
             if len({column.shape[-1] for column in columns}) > 1:
-                raise ValueError("Inequality: with per_player=True, g must give each player equally many values")
+                raise ValueError(f"{self._kind}: with per_player=True, {self._letter} must give each player equally many values")
             return torch.stack(columns, -2)
         if isinstance(result, Tensor) and result.ndim == a.ndim + 1:
-            return broadcasting.as_columns(result.flatten(-2), a, "Inequality: g").reshape(result.shape)
-        return broadcasting.as_columns(result, a, "Inequality: g").unsqueeze(-1)
+            return broadcasting.as_columns(result.flatten(-2), a, self._label).reshape(result.shape)
+        return broadcasting.as_columns(result, a, self._label).unsqueeze(-1)
 
     def _raw(self, a: Tensor) -> Tensor:
         if self._per_player:
             return self._blocks(a).flatten(-2)
-        return broadcasting.as_columns(captured.call(self.g, a), a, "Inequality: g")
+        return broadcasting.as_columns(captured.call(self.g, a), a, self._label)
 
     def _values(self, a: Tensor) -> Tensor:
         return broadcasting.vectorised(self._raw, a, self._native_ndim)
 
     def _inspect(self, probes: Tensor) -> None:
         """Learns from `(m, *batch, D)` probes, near ones first, how `g` must be called, and how many rows it has."""
-        self._native_ndim = broadcasting.native_ndim(self._raw, probes, "Inequality: g")
+        self._native_ndim = broadcasting.native_ndim(self._raw, probes, self._label)
         probes = probes[:2]
-        broadcasting.require_graph(self._values, probes, "Inequality: g")
+        broadcasting.require_graph(self._values, probes, self._label)
         self._count = self._values(probes[0]).shape[-1]
         if self._per_player:
             self._each = broadcasting.vectorised(self._blocks, probes[0], self._native_ndim).shape[-1]
@@ -116,22 +114,59 @@ class Inequality(Constraint):
         sizes = layout.size, layout.players, self._count
         guesses = guesses_of(self, sizes, frame.device) if layout.size > DENSE_SIZE else Guesses()
         if not self._per_player:
-            return Compiled(block=SmoothBlock(values, self._count, self.players, layout, precise, guesses))
+            return Compiled(block=SmoothBlock(values, self._count, self.players, layout, precise, guesses, self._equality))
         each, given = self._each, self._count // self._each
         if given not in (layout.players, len(self.players or ())):
             raise ValueError(
-                f"Inequality: with per_player=True, g must return shape (..., {len(self.players or layout.dims)}, k), "
-                f"one block per player, got (..., {given}, {each})"
+                f"{self._kind}: with per_player=True, {self._letter} must return shape "
+                f"(..., {len(self.players or layout.dims)}, k), one block per player, got (..., {given}, {each})"
             )
 
         def blocks(a: Tensor) -> Tensor:
             # The other players get rows that always hold.
-            return frame.over_blocks(values(a).unflatten(-1, (given, each)), -2, "g", self.players, 1).flatten(-2)
+            own, idle = values(a).unflatten(-1, (given, each)), int(not self._equality)
+            return frame.over_blocks(own, -2, self._letter, self.players, idle).flatten(-2)
 
         shown = None if self.players is None else layout.members(self.players).repeat_interleave(each)
         return Compiled(
-            block=PlayerSmoothBlock(blocks, layout.players * each, None, layout, precise, guesses), shown=shown
+            block=PlayerSmoothBlock(blocks, layout.players * each, None, layout, precise, guesses, self._equality), shown=shown
         )
 
     def forward(self, a: Tensor, dims: Any = None) -> Tensor:
         return self._values(a)
+
+
+class Inequality(Nonlinear):
+    """`g(a) >= 0`, for a differentiable `g: (..., D) -> (..., k)` or `(...)`.
+
+    `g` always receives the whole profile. It must be concave where it is shared, and concave in each
+    bound player's own action otherwise. A `g` written for a single profile is vectorised.
+
+    Args:
+        players: the players it binds.
+        per_player: `g(a)` is `(..., n, k)` or `(..., n)`, and block i binds player i alone. It may depend on
+            anyone, as a budget does on prices. With `players`, `g` may return just their blocks.
+    """
+
+    _kind, _letter, _equality = "Inequality", "g", False
+
+
+class Equality(Nonlinear):
+    """`h(a) = 0`, for a differentiable `h: (..., D) -> (..., k)` or `(...)`. Its values are `h`, and then `-h`.
+
+    Unless `h` is affine, the feasible set is not convex, so an equilibrium is `local` at best.
+
+    Args:
+        players, per_player: as for `Inequality`.
+    """
+
+    _kind, _letter, _equality = "Equality", "h", True
+
+    def __init__(
+        self, h: Callable[[Tensor], Any], players: Iterable[int] | None = None, *, per_player: bool = False
+    ) -> None:
+        super().__init__(h, players, per_player=per_player)
+
+    def forward(self, a: Tensor, dims: Any = None) -> Tensor:
+        values = self._values(a)
+        return torch.cat([values, -values], -1)

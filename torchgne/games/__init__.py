@@ -3,6 +3,7 @@
 from ._aggregative import AggregativeGame
 from ._base import PseudoGame
 from ._catalogue import CatalogueEntry, catalogue, load
+from ._dynamic import DynamicGame
 from ._economies.exchange import ExchangeEconomy
 from ._economies.fisher import FisherMarket
 from ._functional import FunctionalGame
@@ -20,6 +21,7 @@ __all__ = [
     "CatalogueEntry",
     "Charging",
     "Cournot",
+    "DynamicGame",
     "ExchangeEconomy",
     "FisherMarket",
     "FunctionalGame",

@@ -10,12 +10,12 @@ from .._core.tensors import check_count
 from ..constraints import Constraint
 
 
-def dims(given: Any) -> tuple[int, ...]:
+def dims(given: Any, name: str = "dims") -> tuple[int, ...]:
     given = given.tolist() if hasattr(given, "tolist") else given
     if not isinstance(given, Sequence) or not given:
-        raise ValueError(f"dims must list the number of variables of at least one player, got {given!r}")
+        raise ValueError(f"{name} must list the number of variables of at least one player, got {given!r}")
     for size in set(given):
-        check_count(size, "each entry of dims")
+        check_count(size, f"each entry of {name}")
     return tuple(map(int, given))
 
 

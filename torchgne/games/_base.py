@@ -1,19 +1,22 @@
 """The base class of games."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from .._core import autodiff, broadcasting, deviations, transforms
+from .._core import autodiff, broadcasting, deviations, transforms, widening
 from .._core.jacobians import Jacobian, PlayerMatrices
 from .._core.layout import Layout, layout_of
+from .._core.sparsity import Guesses
 from .._core.tensors import WIDE, as_point, as_profile, common_batch, fixed_uniform, left_axis
 from .._lowered import projecting
 from .._lowered.constraints import ConstraintSet, batch_shapes
+from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint, Inequality
 from ..constraints._frame import Frame
+from ..constraints._nonlinear import Nonlinear
 from . import _arguments
 
 # Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
@@ -311,7 +314,7 @@ class PseudoGame(nn.Module):
     def _constraint_set(self, dtype: torch.dtype, *, declared_only: bool = False) -> ConstraintSet:
         """The constraints as they are now, with their data in `dtype`."""
         listed = self._declared_constraints() if declared_only else self._all_constraints()
-        if any(isinstance(constraint, Inequality) and constraint._count is None for constraint in listed):
+        if any(isinstance(constraint, Nonlinear) and constraint._count is None for constraint in listed):
             self._inspect_constraints(listed)
         return self._compile_constraints(listed, dtype)
 
@@ -327,7 +330,7 @@ class PseudoGame(nn.Module):
         return held
 
     def _inspect_constraints(self, listed: Sequence[Constraint]) -> None:
-        smooth = [constraint for constraint in listed if isinstance(constraint, Inequality)]
+        smooth = [constraint for constraint in listed if isinstance(constraint, Nonlinear)]
         if smooth:
             with autodiff.no_graph():
                 probes = self._probe_profiles()
@@ -336,7 +339,7 @@ class PseudoGame(nn.Module):
 
     def _probe_profiles(self, count: int = len(_PROBE_REACH)) -> Tensor:
         """Seeded points `(count, *batch, D)`, at most 10, inside the bounds, on which user code is tried."""
-        plain = [c for c in self._declared_constraints() if not isinstance(c, Inequality)]
+        plain = [c for c in self._declared_constraints() if not isinstance(c, Nonlinear)]
         region = self._compile_constraints(plain, self.dtype).region
         lower, upper = region.typical_box()
         # Where the rows leave a variable no room, the bounds may still: probes must differ to show anything.
@@ -361,6 +364,27 @@ class PseudoGame(nn.Module):
     def _is_concave(self) -> bool:
         """Whether each utility is proved concave in its player's action, for the data as it is now."""
         return False
+
+    def _frozen(self) -> "PseudoGame":
+        """What one lowering evaluates. It may keep results, as the data does not change meanwhile."""
+        return self
+
+    def _closed_payoffs(self, guesses: Guesses) -> Payoffs | None:
+        """Payoffs that need none of the methods above."""
+        return None
+
+    def _inspect_functions(self, probes: Callable[[], Tensor]) -> None:
+        """Checks how the user's code treats batches, and learns whether it runs in float64."""
+        self._widens = self._is_built_in()
+        if not self._is_built_in():
+            points = probes()
+            self._check_utilities(points)
+            function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
+            self._widens = self.dtype == WIDE or widening.can_widen(function, points[:2])
+
+    def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
+        if not self._is_built_in() and (fault := broadcasting.mixing_fault(self._utility_values, points())):
+            raise ValueError(f"utilities cannot be used at the profile in question: {fault}")
 
     def _check_utilities(self, probes: Tensor) -> None:
         fault = broadcasting.mixing_fault(self._utility_values, probes[:2])

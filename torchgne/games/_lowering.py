@@ -32,7 +32,7 @@ def lower(game: PseudoGame, *, lasting: bool = False) -> LoweredGame:
     """The game as it is now. If `lasting`, it will serve many steps, and so builds constant matrices ahead."""
     require_game(game)
     source = _Source(game, lasting)
-    return LoweredGame(source, source.payoffs(game), game.batch_shape, game._dtype_marker, game._widens)
+    return LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._dtype_marker, game._widens)
 
 
 def lower_checked(
@@ -83,7 +83,7 @@ class _GamePayoffs(Payoffs):
 
 class _Source:
     def __init__(self, game: PseudoGame, lasting: bool) -> None:
-        self.game, self._lasting = game, lasting
+        self.game, self.frozen, self._lasting = game, game._frozen(), lasting
         self.built_in, self.certifiable = game._is_built_in(), game._certifiable
         self.smooth = game._is_smooth()
         # A small game makes no guesses, and so its steps compile without a look at the registry.
@@ -91,13 +91,13 @@ class _Source:
         self._guesses = guesses_of(game, (size,), game.device) if size > DENSE_SIZE else Guesses()
 
     def payoffs(self, game: PseudoGame) -> Payoffs:
-        payoffs = _GamePayoffs(game, self._guesses)
+        payoffs = game._closed_payoffs(self._guesses) or _GamePayoffs(game, self._guesses)
         if not (payoffs.affine and self._lasting):
             return payoffs
         return Affine(payoffs, game._dtype_marker.new_zeros(()).expand(*game.batch_shape, payoffs.layout.size))
 
     def constraints(self, dtype: torch.dtype) -> ConstraintSet:
-        return self.game._constraint_set(dtype)
+        return self.frozen._constraint_set(dtype)
 
     def probes(self, count: int) -> Tensor:
         return self.game._probe_profiles(count)
@@ -125,11 +125,12 @@ class _Source:
         return self.game.unique_outcomes(a)
 
     def jacobian_size(self) -> tuple[int, bool] | None:
-        return self.game._jacobian_size()
+        return self.frozen._jacobian_size()
 
     def settle_groups(self) -> None:
         game = self.game
-        if self.certifiable and game.device.type != "meta" and not game._deviates_at_once():
+        at_once = game._deviates_at_once() or self.frozen._closed_payoffs(self._guesses)
+        if self.certifiable and game.device.type != "meta" and not at_once:
             with autodiff.no_graph():
                 deviations.settle_groups(
                     lambda a: game._utility_values(a).unsqueeze(-1),
@@ -143,7 +144,7 @@ class _Source:
         if copy is None:
             return None
         copy.batch_shape = selection.index.shape
-        return self.payoffs(copy)
+        return self.payoffs(copy._frozen())
 
     def require_unmixed(self, a: Tensor, claimed: Tensor, beside: Tensor | None = None) -> None:
         _validation.require_unmixed(self.game, a, claimed, beside)

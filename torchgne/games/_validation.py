@@ -1,6 +1,7 @@
 """Refuses user code that would give wrong answers."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -14,7 +15,8 @@ from .._core import autodiff, broadcasting, widening
 from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, select
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Payoffs
-from ..constraints import Constraint, Inequality
+from ..constraints import Constraint
+from ..constraints._nonlinear import Equality, Nonlinear
 from . import _slicing
 from ._arguments import takes_one_argument
 from ._base import PseudoGame
@@ -32,12 +34,7 @@ def validate(game: PseudoGame) -> None:
     with autodiff.no_graph(), _not_reentered(game):
         _slicing.check_declared_axes(game)
         game._inspect_constraints(game._all_constraints())
-        game._widens = game._is_built_in()
-        if not game._is_built_in():
-            probes = game._probe_profiles()
-            game._check_utilities(probes)
-            function = (lambda a: game._deviation_values(a, a)) if game._deviates_at_once() else game._utility_values
-            game._widens = game.dtype == WIDE or widening.can_widen(function, probes[:2])
+        game._inspect_functions(game._probe_profiles)
         game._widens = game._widens and all(constraint._widens for constraint in game._all_constraints())
         _check_calls(game, lambda: game._probe_profiles(4))
 
@@ -74,7 +71,7 @@ def _check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
             "use none of these: put the change in a subclass's utilities or forward."
         )
     for index, constraint in enumerate(game._declared_constraints()):
-        plain: Any = Inequality.forward if isinstance(constraint, Inequality) else Constraint.forward
+        plain: Any = next((kind for kind in (Equality, Nonlinear) if isinstance(constraint, kind)), Constraint).forward
         if _is_wrapped(constraint) or type(constraint).forward is not plain:
             dims = {"dims": game.dims} if "dims" in inspect.signature(constraint.forward).parameters else {}
             if _differ(partial(constraint, **dims), partial(plain, constraint, **dims), points()):
@@ -86,7 +83,7 @@ def _check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
 
 def check_derivatives(game: LoweredGame) -> None:
     """Deviations must agree with `utilities`, and a utility that moves must have a gradient."""
-    if game.device.type != "meta" and game.certifiable and not game.source.built_in:
+    if game.device.type != "meta" and game.certifiable and not (game.source.built_in or game.unweighted.checked):
         with autodiff.no_graph():
             _check_derivatives(game.payoffs, *game.probes(2))
 
@@ -120,13 +117,14 @@ def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
 def require_unmixed(game: PseudoGame, a: Tensor, claimed: Tensor, beside: Tensor | None) -> None:
     """The checks of `validate` once more, at the profiles `a` of the `claimed` instances."""
     _check_calls(game, lambda: finite_or_zero(a).unsqueeze(0))
-    functions = [("an Inequality's g", c._values) for c in game._all_constraints() if isinstance(c, Inequality)]
-    functions += [] if game._is_built_in() else [("utilities", game._utility_values)]
-    if not functions:
-        return
-    probe = game._probe_profiles(1)[0].expand_as(a)
-    a, probe = select(claimed, a, probe), probe if beside is None else select(claimed, beside, probe)
-    points = torch.stack([a, probe, a.lerp(probe, 0.2 + 0.6 * fixed_uniform(a.shape[-1:], a, seed=13))])
-    for name, function in functions:
-        if fault := broadcasting.mixing_fault(function, points):
-            raise ValueError(f"{name} cannot be used at the profile in question: {fault}")
+
+    @functools.cache
+    def points() -> Tensor:
+        probe = game._probe_profiles(1)[0].expand_as(a)
+        here, other = select(claimed, a, probe), probe if beside is None else select(claimed, beside, probe)
+        return torch.stack([here, other, here.lerp(other, 0.2 + 0.6 * fixed_uniform(a.shape[-1:], a, seed=13))])
+
+    for constraint in game._all_constraints():
+        if isinstance(constraint, Nonlinear) and (fault := broadcasting.mixing_fault(constraint._values, points())):
+            raise ValueError(f"an {constraint._kind}'s {constraint._letter} cannot be used at the profile in question: {fault}")
+    game._require_unmixed(points)

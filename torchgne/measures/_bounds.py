@@ -177,7 +177,7 @@ class Bounds:
             bound = duality.remaining_gain(deviation.region, deviation.origin, slope + tilt, y, box) + gap
         if tangent is not None:
             self._tilt = select(bound <= self._first_order, tangent.tilt, self._tilt)
-        self._priced = self._priced + finite_or_zero(y).clamp_min(0)
+        self._priced = self._priced + deviation.region.signed(finite_or_zero(y)).abs()
         self.best_multipliers = select(bound <= self._first_order, y, self.best_multipliers)
         self._first_order, self._upper = self._first_order.minimum(bound), self._upper.minimum(bound)
 
@@ -246,7 +246,8 @@ class Bounds:
         deadline.abandon_if_late()
         bent, starts = probe.bent_in_set()
         chosen = self.deviation.from_instances(active)
-        x, y, gain = _concavity.search(self.deviation, starts, self._radius, chosen)
+        region = self.deviation.within(self._radius.maximum(2 * (starts - self.deviation.origin).abs()))
+        x, y, gain = _concavity.search(self.deviation, starts, region, chosen)
         better = chosen & (gain > self._lower)
         self._x, self._y = select(better, x, self._x), select(better, y, self._y)
         self._lower = torch.where(better, gain, self._lower)

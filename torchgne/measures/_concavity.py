@@ -70,11 +70,21 @@ def _curves_up(function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, 
 def rows_are_bent(
     region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor, eps: float, further: Sequence[Rays] = ()
 ) -> Tensor:
-    """Whether `y . values` is not concave. A row with no multiplier plays no part in a bound."""
-    if not region.smooth:
-        return torch.zeros_like(x[..., 0], dtype=torch.bool)
-    y = finite_or_zero(y).clamp_min(0)
+    """Whether `y . values` is not concave. An inequality with no multiplier plays no part in a bound."""
+    bent, y = torch.zeros_like(x[..., 0], dtype=torch.bool), finite_or_zero(y)
+    if any(not block.equality for block in region.smooth):
+        bent = _sum_is_bent(region, x, y.clamp_min(0) * ~region.equality, box, slack, eps, further)
+    if any(block.equality for block in region.smooth):
+        # An equality must be affine. Uneven weights keep two curved ones from cancelling.
+        weights = torch.where(y == 0, 1, y.abs()) * (1 + fixed_uniform(y.shape[-1:], y, seed=43)) * region.equality
+        for sign in (1, -1):
+            bent = bent | _sum_is_bent(region, x, sign * weights, box, slack, eps, further)
+    return bent
 
+
+def _sum_is_bent(
+    region: Region, x: Tensor, y: Tensor, box: Box, slack: Tensor, eps: float, further: Sequence[Rays]
+) -> Tensor:
     def priced(z: Tensor) -> Tensor:
         return region.smooth_sum(z, y)
 
@@ -257,10 +267,9 @@ def _peaks(rays: Rays, gains: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return gain.flatten(0, 1), before, best, after
 
 
-def search(deviation: Deviation, starts: Tensor, radius: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The best of local ascents from `starts`: its point, multipliers and attained gain."""
+def search(deviation: Deviation, starts: Tensor, region: Region, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best of local ascents from `starts` within `region`: its point, multipliers and attained gain."""
     active = active.expand(starts.shape[:-1])
-    region = deviation.within(radius.maximum(2 * (starts - deviation.origin).abs()))
     x, y = maximise(deviation, region, starts, active, None, descend=True)
     x, y = torch.cat([x, starts]), torch.cat([y, torch.zeros_like(y)])
     gains = autodiff.or_nan(lambda x: deviation.gain(x).unsqueeze(-1), x, 1)[..., 0]

@@ -84,7 +84,8 @@ class Deviation:
         )
 
     def slope(self, x: Tensor) -> Tensor:
-        return autodiff.gradient(self.gain, x)
+        slope = self.from_profile(self.profile.own_slopes(self.to_profile(x)))
+        return slope - self.reg * (x - self.origin) if self.reg else slope
 
     def _jacobian(self, x: Tensor) -> Jacobian:
         jacobian = self._hessian(self.to_profile(x))
@@ -156,7 +157,7 @@ class Deviation:
 
     def allows(self, x: Tensor) -> Tensor:
         """Whether `x`, which lies in the box, is a feasible deviation."""
-        slopes = self.region.rows(x).map(lambda entries: finite_or_zero(entries).abs())
+        slopes = self.region.rows(x).finite().absolute()
         terms = slopes.apply(x.abs().maximum(self.origin.abs()))
         noise = ROUNDINGS * self.eps * slopes.apply(largest(x.abs()).unsqueeze(-1).expand_as(x))
         return (self.region.shortfall(self.region.values(x)) <= self.eps**_FEASIBLE_POWER * terms + noise).all(-1)

@@ -54,7 +54,7 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
         return FirstOrder(total, own, torch.zeros_like(total), torch.zeros_like(own), *balance)
 
     y, values = region.signed(finite_or_zero(y)), region.values(x)
-    sizes = region.rows(x).map(lambda entries: finite_or_zero(entries).abs())
+    sizes = region.rows(x).finite().absolute()
     terms, near = map(deviation.from_rows, (profile.row_sizes.terms, profile.row_sizes.nearness))
     residual = slope + region.force(x, y)
     gains = nan_to_inf(duality.linear_gains(residual, x, box))
@@ -64,7 +64,7 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
     total, total_slack = gains.sum(-1) + paid.sum(-1), slack.sum(-1)
     if deviation.joint:
         # Alone, a player could use up the slack of every row that they enter.
-        shares = sizes.map(torch.sign).transpose(torch.stack([paid.clamp_max(1e300), slack]))
+        shares = sizes.support().transpose(torch.stack([paid.clamp_max(1e300), slack]))
         own_paid, own_slack = profile.layout.pad(shares).sum(-1).minimum(torch.stack([paid, slack]).sum(-1, True))
         own = deviation.by_player(gains) + own_paid
     else:

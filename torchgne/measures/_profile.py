@@ -33,6 +33,10 @@ class Profile:
     def field_at(self, x: Tensor) -> Tensor:
         return self.game.precisely(self.game.payoffs.field, x).to(WIDE)
 
+    def own_slopes(self, b: Tensor) -> Tensor:
+        deadline.abandon_if_late()
+        return self.game.precisely(self.game.payoffs.own_slopes, self.x.expand_as(b), b).to(WIDE)
+
     def own_hessians(self, b: Tensor) -> PlayerMatrices:
         return self.game.precisely(self.game.payoffs.own_hessians, self.x.expand_as(b), b)
 

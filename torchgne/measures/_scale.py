@@ -208,7 +208,7 @@ def _held(region: Region, a: Tensor, anchor: Tensor, distance: Tensor) -> Tensor
     share = ((a <= region.lower) | (a >= region.upper)).to(a.dtype)
     if not region.count:
         return share
-    rows, values = region.rows(a).map(lambda entries: finite_or_zero(entries).abs()), region.values(a)
+    rows, values = region.rows(a).finite().absolute(), region.values(a)
     terms = rows.apply(distance)
     near = values.abs() <= _NEAR * terms
     constants = (region.values(anchor.lerp(a, 0.5)) - values).abs()

@@ -103,7 +103,7 @@ def nearness(lengths: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def row_sizes(region: Region, a: Tensor, dtype: torch.dtype) -> RowSizes:
-    slopes, lengths = region.rows(a).map(lambda entries: finite_or_zero(entries).abs()), finite_or_zero(a).abs()
+    slopes, lengths = region.rows(a).finite().absolute(), finite_or_zero(a).abs()
     terms = slopes.apply(lengths)
     near = slopes.apply(nearness(lengths, dtype)) if might_any(lengths > LONGEST) else LEVELS[dtype].slope * terms
     return RowSizes(terms, slopes.apply(units(region).expand_as(a)), near)

@@ -86,7 +86,7 @@ class Extragradient(ExtragradientMethod):
         stiffness = change.maximum(_LEAST_CHANGE * norm(field) / length[..., 0])
         # At the centre of a ball its row is flat, so the slope is also taken a length away.
         far = coupling.clamp(a + nudge / _NUDGE)
-        slopes = [finite_or_zero(coupling.rows(x).map(torch.square).apply(torch.ones_like(a))) for x in (a, far)]
+        slopes = [finite_or_zero(coupling.rows(x).squared().apply(torch.ones_like(a))) for x in (a, far)]
         weights = 0.5 * stiffness.unsqueeze(-1) / slopes[0].maximum(slopes[1]).sqrt()
         return torch.where(weights.isfinite() & (weights > 0), weights, 1)
 

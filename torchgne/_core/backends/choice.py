@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..rows import Rows
-from . import blocks, dense, krylov, sparse_lu
+from . import banded, blocks, dense, krylov, sparse_lu
 from .system import Solve, System
 
 # Up to this many variables, dense algebra is the faster, and it can pivot.
@@ -25,6 +25,8 @@ def prefers_dense(size: int, rows: Sequence[Rows]) -> bool:
 
 def factor(system: System) -> Solve:
     size, count = system.p.shape[-1], system.q.shape[-1]
+    if banded.applies(system):
+        return banded.factor(system)
     if system.jacobian.is_dense:
         widened = size * sum(part.count for part in system.rows.parts if not part.is_dense)
         if widened <= max(_WIDENED, size * size):

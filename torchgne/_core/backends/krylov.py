@@ -75,7 +75,7 @@ def _own_part(system: System) -> SeparableJacobian:
 def diagonal_factor(system: System) -> Solve:
     """The last resort as a preconditioner: diagonals stand for the Jacobian and for the rows' Schur complement."""
     inverse = (system.jacobian.diagonal() + system.p).reciprocal()
-    pivots = system.rows.map(torch.square).apply(inverse) + system.q + DUAL_SHIFT * system.scales.row_scale
+    pivots = system.rows.squared().apply(inverse) + system.q + DUAL_SHIFT * system.scales.row_scale
 
     def solve(rx: Tensor, ry: Tensor) -> tuple[Tensor, Tensor]:
         dy = (ry - system.rows.apply(inverse * rx)) / pivots

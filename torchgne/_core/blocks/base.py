@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..jacobians import Jacobian
 from ..layout import Layout
 from ..rows import Rows
 from ..selection import Selection
@@ -32,12 +33,18 @@ class Block(ABC):
     Attributes:
         is_linear: its rows are the same everywhere.
         is_smooth: it is a user's function, of which only autograd knows the curvature.
+        source: what it has in common with the game's utilities, if anything.
     """
 
     count: int
     players: Players
     layout: Layout | None = None
     equality = is_linear = is_smooth = False
+    source: object = None
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return self.is_smooth
 
     @abstractmethod
     def values(self, x: Tensor) -> Tensor:
@@ -74,6 +81,10 @@ class Block(ABC):
 
     def diagonal_curvature(self, y: Tensor) -> Tensor | None:
         """Minus the Hessian of `y . values`, where that is known to be a diagonal."""
+        return None
+
+    def curvature(self, x: Tensor, y: Tensor) -> Jacobian | None:
+        """The same for a smooth block, where it has a closed form."""
         return None
 
     def sparse_curvature(self, x: Tensor, y: Tensor) -> Sparse | None:

@@ -83,6 +83,6 @@ class LinearBlock(Block):
         if self.players is not None:
             numbers = torch.where(bound, numbers, -1)
             rows = rows.map(lambda data: data * bound.reshape(-1, *(1,) * rows.event))
-        movable = rows.map(torch.abs).apply(torch.ones_like(own)) > 0
+        movable = rows.absolute().apply(torch.ones_like(own)) > 0
         offset = torch.where(movable, values[..., numbers], 0.0 if self.equality else 1.0)
         return OwnSet(LinearBlock(rows, offset, self.equality, origin=own), numbers)

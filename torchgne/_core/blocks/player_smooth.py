@@ -51,4 +51,4 @@ class PlayerSmoothBlock(SmoothBlock):
         def values(x: Tensor) -> Tensor:
             return deviated(layout.unpad(x)) + shift[..., numbers]
 
-        return OwnSet(SmoothBlock(values, numbers.shape[-1], precise=self.precise), numbers)
+        return OwnSet(SmoothBlock(values, numbers.shape[-1], precise=self.precise, equality=self.equality), numbers)

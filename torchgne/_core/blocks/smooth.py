@@ -31,6 +31,7 @@ class SmoothBlock(Block):
     layout: Layout | None = None
     precise: bool = True
     guesses: Guesses = field(default_factory=Guesses)
+    equality: bool = False
     is_smooth = True
 
     def values(self, x: Tensor) -> Tensor:
@@ -97,6 +98,7 @@ class SmoothBlock(Block):
 
         def values(x: Tensor) -> Tensor:
             deviated = self.function(layout.deviations(a, layout.unpad(x))) + shift
-            return torch.where(bound, deviated.movedim(0, -2), 1)
+            return torch.where(bound, deviated.movedim(0, -2), int(not self.equality))
 
-        return OwnSet(SmoothBlock(values, self.count, precise=self.precise), self._bound_numbers(layout))
+        own = SmoothBlock(values, self.count, precise=self.precise, equality=self.equality)
+        return OwnSet(own, self._bound_numbers(layout))

@@ -49,6 +49,10 @@ class Jacobian(ABC):
         """Itself, if it is a `SeparableJacobian`; else `None`."""
         return None
 
+    def priced(self, source: object, y: Tensor) -> "Jacobian | None":
+        """With the curvature of `y` times a block's rows, if it can get that from their `source` at little cost."""
+        return None
+
     @abstractmethod
     def diagonal(self) -> Tensor:
         """That of each player's own part, without what passes through an aggregate."""

@@ -74,6 +74,10 @@ class SeparableJacobian(Jacobian):
     aggregate: AggregateRows | None = None
     exact: bool = True
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.own.diagonal and self.coupling is None
+
     def separable(self) -> "SeparableJacobian":
         return self
 

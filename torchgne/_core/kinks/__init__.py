@@ -7,8 +7,8 @@ subgradients that prove it.
 
 from .derivatives import attach
 from .lifted import LiftedProblem, lift
-from .plan import Functions, Kinks
+from .plan import Functions, Kinks, occur
 from .rows import rows_of
 from .tangents import Tangent, tangent
 
-__all__ = ["Functions", "Kinks", "LiftedProblem", "Tangent", "attach", "lift", "rows_of", "tangent"]
+__all__ = ["Functions", "Kinks", "LiftedProblem", "Tangent", "attach", "lift", "occur", "rows_of", "tangent"]

@@ -39,7 +39,7 @@ class Functions:
 
     def candidates(self, a: Tensor) -> list[Callable[[Tensor], Tensor] | None]:
         """The gain at `a`, then each block's values; `None` for those that have no kinks."""
-        blocks = [block.values if block.is_smooth else None for block in self.region.blocks]
+        blocks = [block.values if block.may_have_kinks else None for block in self.region.blocks]
         return [None if self.smooth else lambda b: self.gain(a, b), *blocks]
 
 
@@ -96,7 +96,7 @@ class Kinks:
 
     @staticmethod
     def find(functions: Functions, x: Tensor) -> "Kinks | None":
-        if functions.smooth and not functions.region.smooth:
+        if functions.smooth and not any(block.may_have_kinks for block in functions.region.blocks):
             return None
         region, x = functions.region, finite_or_zero(x.detach())
         lengths = _lengths(region, x)
@@ -227,6 +227,16 @@ def _lengths(region: Region, x: Tensor) -> Tensor:
 def _signed(like: Tensor, seed: int = 26) -> Tensor:
     draws = fixed_uniform(like.shape[-1:], like, seed) - 0.5
     return draws + draws.sign() / 2
+
+
+def occur(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """Whether `function` has a kink that its argument can move across."""
+    with torch.enable_grad():
+        try:
+            _, arguments = chosen(function, autodiff.leaf(x), lambda number, argument: None)
+        except (RuntimeError, TypeError, *autodiff.REFUSALS):
+            return True
+    return any(argument.requires_grad for argument in arguments)
 
 
 def _trace(

@@ -31,7 +31,7 @@ def lifted_scales(problem: Problem, kinks: Kinks, point: Point, jacobian: Jacobi
             bool(calls) for calls, block in zip(kinks.calls[1:], problem.region.blocks) for _ in range(block.count)
         ]
         kinked = kinks.used.new_tensor(flags)[problem.ownership.row if problem.ownership else slice(None)]
-        here = point.price_rows.map(torch.square).apply(pad(own.curvature.reciprocal(), (0, count)))
+        here = point.price_rows.squared().apply(pad(own.curvature.reciprocal(), (0, count)))
         here = finite_or_zero(here[..., : problem.count])
         own = replace(own, row_scale=torch.where(kinked & (here > TINY), here, own.row_scale))
 

@@ -82,6 +82,21 @@ class Rows(ABC):
     def map(self, function: Map) -> "Rows":
         """The rows with `function`, which keeps 0 at 0, applied to their coefficients."""
 
+    def finite(self) -> "Rows":
+        """With 0 for the entries that are not finite."""
+        return self.map(finite_or_zero)
+
+    def squared(self) -> "Rows":
+        return self.map(torch.square)
+
+    def absolute(self) -> "Rows":
+        """The sizes of the entries. Rows that do not store them may give less in a product, but never more."""
+        return self.map(torch.abs)
+
+    def support(self) -> "Rows":
+        """1 for each entry that may be other than 0."""
+        return self.map(lambda entries: entries.abs().sign())
+
     @abstractmethod
     def by_player(self, layout: Layout) -> tuple["Rows", Tensor]:
         """Each player's part: k rows over `(..., n, width)`, and their `(n, k)` numbers here, or -1 for none."""

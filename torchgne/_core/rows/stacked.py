@@ -1,7 +1,7 @@
 """Several kinds of rows as one."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import torch
@@ -29,8 +29,17 @@ class StackedRows:
         terms = [part.transpose(piece) for part, piece in zip(self.parts, self.split(y))]
         return sum(terms[1:], terms[0]) if terms else y.new_zeros(*y.shape[:-1], self._like.shape[-1])
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "StackedRows":
-        return StackedRows([part.map(function) for part in self.parts], self._like)
+    def finite(self) -> "StackedRows":
+        return StackedRows([part.finite() for part in self.parts], self._like)
+
+    def squared(self) -> "StackedRows":
+        return StackedRows([part.squared() for part in self.parts], self._like)
+
+    def absolute(self) -> "StackedRows":
+        return StackedRows([part.absolute() for part in self.parts], self._like)
+
+    def support(self) -> "StackedRows":
+        return StackedRows([part.support() for part in self.parts], self._like)
 
     def sparse(self) -> Sparse:
         firsts = itertools.accumulate(self.counts, initial=0)

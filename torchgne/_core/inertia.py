@@ -1,0 +1,74 @@
+"""Tests whether each player's cost curves upwards in their own variables, which tells a maximum from a saddle."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .jacobians import Jacobian
+from .layout import Layout, layout_of
+from .problem import Point, Problem
+from .rows import StackedRows
+from .scales import Scales
+from .stages import StageJacobian, StageRows
+from .stages.definite import stage_test
+from .tensors import finite_or_zero
+
+# From a diagonal `(..., D)` to whether each player's matrix, with it added, is positive definite: `(..., n)`.
+Test = Callable[[Tensor], Tensor]
+
+# A row or bound that must hold counts as a penalty this many times its scale. A stiffer one would drown the rest.
+STIFF = 1e8
+# The shifts that are tried are `_LEAST_SHIFT` times the first 2^`_BISECTIONS` powers of `_SHIFT_STEP`.
+_LEAST_SHIFT, _SHIFT_STEP, _BISECTIONS = 1e-5, 3.0, 4
+_AMPLE = 2.0
+
+
+def own_test(jacobian: Jacobian, rows: StackedRows, weights: Tensor, layout: Layout | None) -> Test:
+    """For each player's own block of `jacobian + rows' diag(weights) rows`, with `weights` `(..., n or 1, k)`.
+
+    Without a layout there is one player.
+    """
+    if isinstance(jacobian, StageJacobian) and not jacobian.is_dense:
+        return stage_test(jacobian, next((part for part in rows.parts if isinstance(part, StageRows)), None), weights)
+    layout = layout or layout_of((jacobian.diagonal().shape[-1],), weights.device)
+    blocks = layout.diagonal_blocks(jacobian.full())
+    blocks = (blocks + blocks.mT) / 2
+    if weights.shape[-1]:
+        own = layout.pad(finite_or_zero(rows.matrix)).movedim(-3, -1)
+        blocks = blocks + own * weights.unsqueeze(-2) @ own.mT
+    unused = 1 - layout.pad(torch.ones_like(layout.owner))
+
+    def test(diagonal: Tensor) -> Tensor:
+        return torch.linalg.cholesky_ex(blocks + torch.diag_embed(layout.pad(diagonal) + unused)).info == 0
+
+    return test
+
+
+def least_shifts(test: Test, diagonal: Tensor, unit: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
+    """`(..., n)`: about the least multiple of `unit` that each player needs on top of `diagonal` to pass."""
+    passes = test(diagonal + _LEAST_SHIFT / _SHIFT_STEP * unit)
+    if passes.all():
+        return torch.zeros_like(passes, dtype=unit.dtype)
+    failed = torch.full_like(passes, -1, dtype=unit.dtype)
+    for level in reversed(range(_BISECTIONS)):
+        trial = failed + 2**level
+        failed = torch.where(test(diagonal + spread(_LEAST_SHIFT * _SHIFT_STEP**trial) * unit), failed, trial)
+    return torch.where(passes, 0, _LEAST_SHIFT * _SHIFT_STEP ** (failed + 1))
+
+
+def _posed(problem: Problem, point: Point, jacobian: Jacobian, q: Tensor, scales: Scales) -> Test | None:
+    """The test on a step's system, where the problem asks for it and the Jacobian's form allows it."""
+    if not (problem.avoids_saddles and (jacobian.is_dense or isinstance(jacobian, StageJacobian))):
+        return None
+    weights = q.maximum(scales.row_scale / STIFF).reciprocal().unsqueeze(-2)
+    return own_test(jacobian, point.price_rows, weights, problem.layout)
+
+
+def correction(problem: Problem, point: Point, jacobian: Jacobian, p: Tensor, q: Tensor, scales: Scales) -> Tensor | None:
+    """What to add to `p`, so that each player's step descends (after Waechter and Biegler 2006); `None` if nothing."""
+    test, layout, unit = _posed(problem, point, jacobian, q, scales), problem.layout, scales.curvature
+    if test is None or layout is None:
+        return None
+    shifts = least_shifts(test, p.minimum(STIFF * unit), unit, layout.spread)
+    return _AMPLE * layout.spread(shifts) * unit

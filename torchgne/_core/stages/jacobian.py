@@ -1,0 +1,139 @@
+"""The Jacobian of a dynamic game's field, from each player's Hessians at each stage."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .. import autodiff
+from ..jacobians import DenseJacobian, Jacobian, PlayerMatrices, SeparableJacobian
+from ..jacobians.base import SparseForm
+from .model import Trajectory
+from .recurrence import Recurrence, earlier, later
+from .rows import StageRows
+
+
+@dataclass
+class StageJacobian(Jacobian):
+    """That of the field, with each player's cost times their entry of `weights` `(..., n)`.
+
+    The path's rows add their curvature times `y`, and `shift` adds to the diagonal. Nothing is computed until it
+    is needed, so one pass gives the curvature of costs and rows together.
+    """
+
+    trajectory: Trajectory
+    weights: Tensor
+    y: Tensor | None = None
+    shift: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.stages = self.trajectory.stages
+        self.layout, self.is_dense = self.stages.layout, not self.stages.banded
+
+    def priced(self, source: object, y: Tensor) -> Jacobian | None:
+        return replace(self, y=y) if source is self.stages and self.y is None else None
+
+    @cached_property
+    def hessians(self) -> tuple[Tensor, Tensor]:
+        """Each player's: over a stage's state and inputs, `(..., n, T, nx + m, nx + m)`; and over its next state."""
+        path, weights, size = self.trajectory, self.weights, self.trajectory.size
+        costates = path.costates * weights[..., None, None, :]
+        stages = costates.new_zeros(*costates.shape[:-3], weights.shape[-1], self.stages.horizon, size, size)
+        if self.y is not None:
+            costates = costates - StageRows(path, path.path_rows).costates(self.y)
+            stages += path.hessians("path", -self.y.unflatten(-1, (1, self.stages.horizon, -1)))
+        own = torch.diag_embed(-weights).unsqueeze(-2)
+        if self.stages.functions.final:
+            stages[..., -1:, :, :] += path.hessians("final", own)
+        return path.hessians("dynamics", costates.movedim(-1, -3)) + path.hessians("gains", own), stages
+
+    @cached_property
+    def state_hessians(self) -> Tensor:
+        """All that acts on each next state alone, `(..., n, T, nx, nx)`."""
+        (both, after), size = self.hessians, self.trajectory.size
+        return after + later(both[..., :size, :size])
+
+    @cached_property
+    def _condensed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """With all later inputs held: the stage's slopes in its state and in its inputs, and the costates' in those."""
+        path, size, both = self.trajectory, self.trajectory.size, self.hessians[0]
+        to_go = Recurrence(path.links.mT.unsqueeze(-4), backwards=True).matrices(self.state_hessians)
+        steps = path.steps.unsqueeze(-4)
+        inputs = both[..., size:, :] + path.drives.mT.unsqueeze(-4) @ to_go @ steps
+        own = self.stages.own(inputs)
+        return own[..., :size], own[..., size:], inputs[..., :size].mT
+
+    def apply(self, x: Tensor) -> Tensor:
+        if self.is_dense:
+            return self._dense.apply(x)
+        path, (states, inputs, costates) = self.trajectory, self._condensed
+        change = self.stages.by_stage(x).unsqueeze(-1)
+        pushed = later((costates @ change.unsqueeze(-4)).transpose(-4, -1).squeeze(-4))
+        through = (path.drives.mT @ path.backwards.vectors(pushed)).unsqueeze(-4).transpose(-4, -1)
+        slopes = states @ earlier(path.moved(x)) + inputs @ change + self.stages.own(through)
+        product = self.stages.by_player(slopes.flatten(-3))
+        return product if self.shift is None else product + self.shift * x
+
+    def transpose(self, x: Tensor) -> Tensor:
+        if self.is_dense:
+            return self._dense.transpose(x)
+        # Made first, as they must not join the graph below.
+        self.apply(x)
+        return autodiff.gradient(lambda z: x * self.apply(z), torch.zeros_like(x))
+
+    @cached_property
+    def _dense(self) -> DenseJacobian:
+        (states, inputs, costates), stages = self._condensed, self.stages
+        horizon, moved = stages.horizon, self.trajectory.sensitivities[..., :-1, :, :]
+        matrix = torch.diag_embed(inputs.movedim(-3, -1), dim1=-4, dim2=-2)
+        # An input's slope follows the earlier inputs through its state, and the later ones through its costate.
+        matrix[..., 1:, :, :, :] += (states[..., 1:, :, :] @ moved).unflatten(-1, (horizon, -1))
+        shares = zip(moved.unflatten(-1, (horizon, -1)).split(list(stages.dims), -1), costates.unbind(-4))
+        for rows, (own, costate) in zip(matrix.split(list(stages.dims), -3), shares):
+            product = own.flatten(-2).mT @ costate[..., 1:, :, :]
+            rows[..., 1:, :] += product.movedim(-3, -2).unflatten(-3, (horizon, -1))
+        matrix = stages.by_player(stages.by_player(matrix.flatten(-2).flatten(-3, -2)), -2)
+        if self.shift is not None:
+            matrix.diagonal(dim1=-2, dim2=-1).add_(self.shift)
+        return DenseJacobian(matrix.double())
+
+    def full(self) -> Tensor:
+        return self._dense.matrix
+
+    def sparse(self) -> SparseForm:
+        return self._dense.sparse()
+
+    def diagonal(self) -> Tensor:
+        diagonal = self.stages.by_player(self._condensed[1].diagonal(dim1=-2, dim2=-1).flatten(-2)).double()
+        return diagonal if self.shift is None else diagonal + self.shift
+
+    def magnitude(self) -> Tensor:
+        return self._dense.magnitude() if self.is_dense else self.diagonal().abs()
+
+    def absolute(self) -> Jacobian:
+        """Over a long horizon, the diagonal stands in."""
+        if self.is_dense:
+            return self._dense.absolute()
+        return SeparableJacobian(PlayerMatrices(self.stages.layout.pad(self.magnitude()), True), self.layout)
+
+    def plus_diagonal(self, diagonal: Tensor) -> Jacobian:
+        if "_dense" in vars(self) and self.y is not None:
+            return self._dense.plus_diagonal(diagonal)
+        shifted = replace(self, shift=diagonal if self.shift is None else self.shift + diagonal)
+        vars(shifted).update({name: vars(self)[name] for name in ("hessians", "_condensed") if name in vars(self)})
+        return shifted
+
+    def scaled(self, row_weights: Tensor) -> Jacobian:
+        """The weights must be the same within each player."""
+        if self.y is not None:
+            return self._dense.scaled(row_weights)
+        weights = self.weights * self.stages.layout.pad(row_weights)[..., 0]
+        return StageJacobian(self.trajectory, weights, None, None if self.shift is None else self.shift * row_weights)
+
+    def convexified(self) -> Jacobian:
+        return self._dense.convexified()
+
+    def pick(self, function: Callable[[Tensor], Tensor]) -> Jacobian:
+        return self._dense.pick(function)

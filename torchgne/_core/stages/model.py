@@ -1,0 +1,273 @@
+"""A dynamic game's functions, and the trajectory that a profile gives."""
+
+import collections
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+
+import torch
+from torch import Tensor
+
+from .. import autodiff, broadcasting
+from ..layout import Layout, layout_of
+from ..selection import Selection
+from ..tensors import broadcast
+from . import pointwise
+from .pointwise import Compression, Function
+from .recurrence import Recurrence, later
+
+# A step asks for the field, the rows and their derivatives at one point, and a line search returns to the last.
+_REMEMBERED = 3
+# Up to this many variables, dense matrices are always the faster.
+_SHORT = 200
+# A multiplication in a banded LU, with its assembly, takes as long as about this many in a dense one.
+_BANDED_COST = 30
+
+
+@dataclass(frozen=True)
+class StageFunctions:
+    """`dynamics` and `gains` take `(x, u, t)`, and the others `(x, t)`. All return `(..., count)`."""
+
+    dynamics: Function
+    gains: Function
+    final: Function | None
+    path: Function | None
+
+    def map(self, change: Callable[[Function], Function]) -> "StageFunctions":
+        return StageFunctions(*(function and change(function) for function in vars(self).values()))
+
+
+@lru_cache(maxsize=32)
+def _orders(dims: tuple[int, ...], horizon: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The place in the profile of each stage's inputs, and its inverse."""
+    with autodiff.no_graph():
+        own = torch.arange(horizon * sum(dims), device=device).split([horizon * dim for dim in dims])
+        places = torch.cat([part.reshape(horizon, -1) for part in own], -1).flatten()
+        return places, places.argsort()
+
+
+@dataclass(eq=False)
+class Stages:
+    """The functions of a game, whose data must not change while this is in use.
+
+    Attributes:
+        x0: `(*batch, nx)`, with all the game's batch axes.
+        count: the rows of `path` at each stage.
+        kinked: the functions have kinks, so each evaluation must be seen by whoever follows them.
+        alone: the game has no other rows than those of `path`.
+    """
+
+    functions: StageFunctions
+    x0: Tensor
+    dims: tuple[int, ...]
+    horizon: int
+    count: int = 0
+    kinked: bool = True
+    alone: bool = False
+    compressions: dict[str, Compression] = field(default_factory=lambda: collections.defaultdict(Compression))
+    _recent: list["Trajectory"] = field(default_factory=list, init=False)
+    _chosen: "tuple[Selection, Stages] | None" = field(default=None, init=False)
+
+    @property
+    def inputs(self) -> Layout:
+        """Who owns which input of a stage."""
+        return layout_of(self.dims, self.x0.device)
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(tuple(self.horizon * dim for dim in self.dims), self.x0.device)
+
+    @property
+    def block_size(self) -> int:
+        """The unknowns of one stage in a Newton step: inputs, states, each player's costates, and multipliers."""
+        return sum(self.dims) + (1 + len(self.dims)) * self.x0.shape[-1] + self.count
+
+    @cached_property
+    def banded(self) -> bool:
+        """Whether Newton's steps keep the stages apart. Otherwise the states are eliminated, into dense matrices."""
+        size = self.horizon * sum(self.dims)
+        dense = size**2 * (size + 3 * self.horizon * self.count)
+        return self.alone and size > _SHORT and dense > _BANDED_COST * self.horizon * self.block_size**3
+
+    def by_stage(self, a: Tensor) -> Tensor:
+        """`(..., D) -> (..., T, m)`."""
+        return a.index_select(-1, _orders(self.dims, self.horizon, a.device)[0]).unflatten(-1, (self.horizon, -1))
+
+    def by_player(self, values: Tensor, axis: int = -1) -> Tensor:
+        """Puts an axis that runs over stages and then inputs in the order of a profile."""
+        return values.index_select(axis, _orders(self.dims, self.horizon, values.device)[1])
+
+    def own(self, values: Tensor) -> Tensor:
+        """From each player's `(..., n, T, m, k)`, the rows of their own inputs: `(..., T, m, k)`."""
+        parts = values.split(list(self.dims), -2)
+        return torch.cat([part[..., player, :, :, :] for player, part in enumerate(parts)], -2)
+
+    def at(self, a: Tensor) -> "Trajectory":
+        """The trajectory without a graph, which is kept for the next calls."""
+        for known in self._recent:
+            if known.profile.dtype == a.dtype and torch.equal(known.profile, a):
+                return known
+        with autodiff.no_graph():
+            found = Trajectory(self, a.detach().clone())
+        self._recent = [found, *self._recent[: _REMEMBERED - 1]]
+        return found
+
+    def followed(self, a: Tensor) -> "Trajectory":
+        """The trajectory, with a graph if one is being recorded."""
+        fresh = self.kinked or autodiff.tracking() or torch.compiler.is_compiling()
+        return Trajectory(self, a) if fresh else self.at(a)
+
+    def select(self, selection: Selection) -> "Stages":
+        """Those of some instances. The utilities and the rows get the same object."""
+        if self.x0.ndim == 1:
+            return self
+        if self._chosen is None or self._chosen[0] is not selection:
+            functions = self.functions
+            if selection.may_guess and self._ignores_batch:
+                selection.guessed = True
+            else:
+                functions = functions.map(lambda function: _embedded(function, selection))
+            self._chosen = selection, replace(self, functions=functions, x0=selection.take(self.x0, 1))
+        return self._chosen[1]
+
+    @cached_property
+    def _ignores_batch(self) -> bool:
+        """Whether the functions give the same values on instances in another order and number."""
+        x = self.x0.detach()
+        size = next(size for size in range(2, 2 + x.ndim) if size not in x.shape[:-1])
+        index = torch.arange(size, device=x.device) % x[..., 0].numel()
+        u, t = x.new_ones(*x.shape[:-1], sum(self.dims)), index.new_zeros(())
+        functions = self.functions
+        calls = (functions.dynamics, (x, u)), (functions.gains, (x, u)), (functions.final, (x,)), (functions.path, (x,))
+        try:
+            return all(
+                broadcasting.agree(
+                    function(*points, t).flatten(0, -2)[index], function(*(p.flatten(0, -2)[index] for p in points), t)
+                )
+                for function, points in calls
+                if function
+            )
+        except broadcasting.SHAPE_ERRORS:
+            return False
+
+
+def _embedded(function: Function, selection: Selection) -> Function:
+    """`function`, whose data is that of the whole batch, on some instances. The others repeat the first of them."""
+
+    def embed(point: Tensor) -> Tensor:
+        filler = point.detach()[..., :1, :].expand(*point.shape[:-2], selection.batch.numel(), -1)
+        return filler.index_copy(-2, selection.index, point).unflatten(-2, selection.batch)
+
+    def restricted(*arguments: Tensor) -> Tensor:
+        *points, t = arguments
+        t = t.reshape(*t.shape, *(1,) * (len(selection.batch) - 1)) if t.ndim else t
+        return selection.pick(function(*map(embed, points), t), points[0].ndim - 2)
+
+    return restricted
+
+
+class Trajectory:
+    """A profile's inputs `u` and states `x`, with time as their first axis, as the game's functions take them.
+
+    All else has the batch axes first, then any axis of players, and then time. What is kept for stage t
+    concerns its input and the state that follows, unless it has a part for the state before.
+    """
+
+    def __init__(self, stages: Stages, a: Tensor) -> None:
+        self.stages, self.profile, self.size = stages, a, stages.x0.shape[-1]
+        lead = broadcast(a.shape[:-1], stages.x0.shape[:-1])
+        self.u = stages.by_stage(a.expand(*lead, -1)).movedim(-2, 0).contiguous()
+        times = torch.arange(stages.horizon + 1, device=a.device)
+        self.t = times.reshape(-1, *(1,) * len(lead))
+        states = [stages.x0.to(a.dtype).expand(*lead, -1)]
+        for u, t in zip(self.u.unbind(0), times.unbind(0)):
+            states.append(stages.functions.dynamics(states[-1], u, t))
+        self.x = torch.stack(states)
+
+    def utilities(self) -> Tensor:
+        functions = self.stages.functions
+        total = functions.gains(self.x[:-1], self.u, self.t[:-1]).sum(0)
+        return total + functions.final(self.x[-1:], self.t[-1:])[0] if functions.final else total
+
+    @cached_property
+    def path_values(self) -> Tensor:
+        """`(..., T * k)`."""
+        assert self.stages.functions.path
+        return self.stages.functions.path(self.x[1:], self.t[1:]).movedim(0, -2).flatten(-2)
+
+    def arguments(self, name: str) -> tuple[Function, list[Tensor], Tensor]:
+        """One of the functions, and the points and times at which it counts."""
+        function = getattr(self.stages.functions, name)
+        if name in ("dynamics", "gains"):
+            return function, [self.x[:-1], self.u], self.t[:-1]
+        stages = slice(-1 if name == "final" else 1, None)
+        return function, [self.x[stages]], self.t[stages]
+
+    def _jacobian(self, name: str, count: int) -> Tensor:
+        with autodiff.no_graph():
+            return pointwise.jacobian(*self.arguments(name), count, self.stages.compressions[name])
+
+    def hessians(self, name: str, weights: Tensor) -> Tensor:
+        """Those of one of the functions, times `weights` that broadcast to `(..., n, T, count)`."""
+        function, points, t = self.arguments(name)
+        weights = weights.to(self.x).expand(*self.x.shape[1:-1], weights.shape[-3], len(t), -1)
+        with autodiff.no_graph():
+            return pointwise.hessians(function, points, t, weights, self.stages.compressions[f"{name} Hessians"])
+
+    @cached_property
+    def steps(self) -> Tensor:
+        """`[A B]`: how the next state follows the state and the inputs."""
+        return self._jacobian("dynamics", self.size).contiguous()
+
+    @cached_property
+    def drives(self) -> Tensor:
+        """B, `(..., T, nx, m)`."""
+        return self.steps[..., self.size :].contiguous()
+
+    @cached_property
+    def links(self) -> Tensor:
+        """A, from the second stage on."""
+        return self.steps[..., 1:, :, : self.size].contiguous()
+
+    @cached_property
+    def path_rows(self) -> Tensor:
+        """C, `(..., T, k, nx)`."""
+        return self._jacobian("path", self.stages.count).contiguous()
+
+    @cached_property
+    def forwards(self) -> Recurrence:
+        return Recurrence(self.links)
+
+    @cached_property
+    def backwards(self) -> Recurrence:
+        return Recurrence(self.links.mT, backwards=True)
+
+    @cached_property
+    def _cost_slopes(self) -> Tensor:
+        """Those of each stage's own costs, `(..., T, nx + m, n)`."""
+        return -self._jacobian("gains", len(self.stages.dims)).mT
+
+    @cached_property
+    def costates(self) -> Tensor:
+        """`(..., T, nx, n)`: what a change of the next state costs each player, then and later."""
+        direct = later(self._cost_slopes[..., : self.size, :])
+        if self.stages.functions.final:
+            direct[..., -1:, :, :] = -self._jacobian("final", len(self.stages.dims)).mT
+        return self.backwards.vectors(direct)
+
+    @cached_property
+    def field(self) -> Tensor:
+        """Each player's own gradient of their cost."""
+        slopes = self._cost_slopes[..., self.size :, :] + self.drives.mT @ self.costates
+        owner = self.stages.inputs.owner.unsqueeze(-1).expand(*slopes.shape[:-1], 1)
+        return self.stages.by_player(slopes.gather(-1, owner).flatten(-3))
+
+    def moved(self, change: Tensor) -> Tensor:
+        """How the next states `(..., T, nx, 1)` follow a `change` of the profile."""
+        return self.forwards.vectors(self.drives @ self.stages.by_stage(change).unsqueeze(-1))
+
+    @cached_property
+    def sensitivities(self) -> Tensor:
+        """`(..., T, nx, T * m)`: how each next state follows every stage's inputs."""
+        placed = torch.diag_embed(self.drives.movedim(-3, -1), dim1=-4, dim2=-2)
+        return self.forwards.vectors(placed.flatten(-2))
