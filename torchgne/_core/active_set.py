@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import deadline
+from . import deadline, inertia
 from .backends import RIGID, Solve, System, factor
 from .host import might_any
 from .jacobians import Jacobian
@@ -45,16 +45,23 @@ class ActiveSet:
         held = self.at_lower | self.at_upper
         p = torch.where(held, RIGID * scales.curvature, 0)
         q = torch.where(self.rows, 0, RIGID * scales.row_scale)
-        solve = factor(System(jacobian, point.rows, point.price_rows, p, point.softened(q), scales, exact))
+        soft = point.softness is not None and not exact
+        solve = factor(System(jacobian, point.rows, point.price_rows, p, point.softened(q), scales, exact, soft))
         return lambda rx, ry: solve(torch.where(held, p * rx, rx), torch.where(self.rows, ry, q * ry))
 
     def step(
-        self, problem: Problem, point: Point, y: Tensor, jacobian: Jacobian, scales: Scales
+        self, problem: Problem, point: Point, y: Tensor, jacobian: Jacobian, scales: Scales, *, exact: bool = True
     ) -> tuple[Tensor, Tensor]:
         """Newton's step in x and y."""
-        return self.factor(point, jacobian, scales, exact=True)(
+        return self.factor(point, jacobian, scales, exact=exact)(
             self.pin(problem.region, -point.stationarity(y), point.x), torch.where(self.rows, -point.slack(y), -y)
         )
+
+    def is_saddle(self, problem: Problem, point: Point, jacobian: Jacobian, scales: Scales) -> Tensor:
+        """Whether some player's cost curves down in a direction that this set leaves them."""
+        held = inertia.STIFF * scales.curvature * (self.at_lower | self.at_upper)
+        weights = inertia.STIFF * self.rows / scales.row_scale
+        return inertia.curves_down(jacobian, point.price_rows, weights, held, scales.curvature, problem.layout)
 
     def rescaled(self, point: Point, scales: Scales) -> Scales:
         """The scales, without the held variables in the rows of which they make up nearly all.
@@ -119,7 +126,10 @@ def refine(
         if not (running.any() if number else might_any(running)) or deadline.expired():
             break
         guess = ActiveSet.guess(problem, point, y, scales) if number else guess
-        dx, dy = guess.step(problem, point, y, problem.linearize(point.x, y), scales)
+        jacobian = problem.linearize(point.x, y)
+        if problem.avoids_saddles and not number:
+            running = running & ~guess.is_saddle(problem, point, jacobian, scales)
+        dx, dy = guess.step(problem, point, y, jacobian, scales)
         running = running & (dx.sum(-1) + dy.sum(-1)).isfinite()
         x = select(running, problem.region.clamp(guess.pin(problem.region, point.x + dx)), point.x)
         point, y = problem.at(x), select(running, torch.where(guess.rows, y + dy, 0), y)

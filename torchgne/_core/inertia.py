@@ -7,9 +7,7 @@ from torch import Tensor
 
 from .jacobians import Jacobian
 from .layout import Layout, layout_of
-from .problem import Point, Problem
 from .rows import StackedRows
-from .scales import Scales
 from .stages import StageJacobian, StageRows
 from .stages.definite import stage_test
 from .tensors import finite_or_zero
@@ -21,6 +19,7 @@ Test = Callable[[Tensor], Tensor]
 STIFF = 1e8
 # The shifts that are tried are `_LEAST_SHIFT` times the first 2^`_BISECTIONS` powers of `_SHIFT_STEP`.
 _LEAST_SHIFT, _SHIFT_STEP, _BISECTIONS = 1e-5, 3.0, 4
+# A shift that barely suffices would leave a step without bound.
 _AMPLE = 2.0
 
 
@@ -45,30 +44,22 @@ def own_test(jacobian: Jacobian, rows: StackedRows, weights: Tensor, layout: Lay
     return test
 
 
-def least_shifts(test: Test, diagonal: Tensor, unit: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
-    """`(..., n)`: about the least multiple of `unit` that each player needs on top of `diagonal` to pass."""
-    passes = test(diagonal + _LEAST_SHIFT / _SHIFT_STEP * unit)
+def shifts(test: Test, diagonal: Tensor, unit: Tensor, layout: Layout) -> Tensor:
+    """`(..., n)`: an ample multiple of `unit` for each player to pass with, on top of `diagonal`; 0 if none is needed."""
+    passes = test(diagonal)
     if passes.all():
         return torch.zeros_like(passes, dtype=unit.dtype)
     failed = torch.full_like(passes, -1, dtype=unit.dtype)
     for level in reversed(range(_BISECTIONS)):
         trial = failed + 2**level
-        failed = torch.where(test(diagonal + spread(_LEAST_SHIFT * _SHIFT_STEP**trial) * unit), failed, trial)
-    return torch.where(passes, 0, _LEAST_SHIFT * _SHIFT_STEP ** (failed + 1))
+        failed = torch.where(test(diagonal + layout.spread(_LEAST_SHIFT * _SHIFT_STEP**trial) * unit), failed, trial)
+    return torch.where(passes, 0, _AMPLE * _LEAST_SHIFT * _SHIFT_STEP ** (failed + 1))
 
 
-def _posed(problem: Problem, point: Point, jacobian: Jacobian, q: Tensor, scales: Scales) -> Test | None:
-    """The test on a step's system, where the problem asks for it and the Jacobian's form allows it."""
-    if not (problem.avoids_saddles and (jacobian.is_dense or isinstance(jacobian, StageJacobian))):
-        return None
-    weights = q.maximum(scales.row_scale / STIFF).reciprocal().unsqueeze(-2)
-    return own_test(jacobian, point.price_rows, weights, problem.layout)
-
-
-def correction(problem: Problem, point: Point, jacobian: Jacobian, p: Tensor, q: Tensor, scales: Scales) -> Tensor | None:
-    """What to add to `p`, so that each player's step descends (after Waechter and Biegler 2006); `None` if nothing."""
-    test, layout, unit = _posed(problem, point, jacobian, q, scales), problem.layout, scales.curvature
-    if test is None or layout is None:
-        return None
-    shifts = least_shifts(test, p.minimum(STIFF * unit), unit, layout.spread)
-    return _AMPLE * layout.spread(shifts) * unit
+def curves_down(
+    jacobian: Jacobian, rows: StackedRows, weights: Tensor, diagonal: Tensor, unit: Tensor, layout: Layout | None
+) -> Tensor:
+    """`(...)`: whether some player clearly fails `own_test`. A Jacobian that it does not suit counts as passing."""
+    if not (jacobian.is_dense or isinstance(jacobian, StageJacobian)):
+        return torch.zeros_like(unit[..., 0], dtype=torch.bool)
+    return ~own_test(jacobian, rows, weights.unsqueeze(-2), layout)(diagonal + _LEAST_SHIFT * unit).all(-1)

@@ -11,7 +11,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from . import inertia
 from .backends import RIGID, Solve, System, factor
 from .host import surely_all
 from .jacobians import Jacobian
@@ -54,17 +53,13 @@ class Iterate:
 
 @dataclass
 class Trial:
-    """A point of the line search, with its merit and the share of the step. It ends the search if all are `good`.
-
-    An `unguarded` step leads away from a saddle, and so need not lower the merit.
-    """
+    """A point of the line search, with its merit and the share of the step. It ends the search if all are `good`."""
 
     at: Iterate
     point: Point
     merit: Tensor
     length: Tensor
     good: Tensor
-    unguarded: Tensor | bool = False
 
 
 def move_inside(problem: Problem, x: Tensor, share: Tensor | float) -> Tensor:
@@ -214,9 +209,6 @@ class InteriorPoint:
         if self.any_fixed:
             p = p + RIGID * (1 - self.free) * scales.curvature
         q = torch.where(problem.equality, 0, rows.reciprocal())
-        shift = inertia.correction(problem, point, jacobian, p, q, scales)
-        bent = torch.zeros_like(careful) if shift is None else (shift > 0).any(-1)
-        p = p if shift is None else p + shift
         solve = factor(System(jacobian, point.rows, point.price_rows, p, point.softened(q), scales))
         inverse_dual = self.paired / at.dual.clamp_min(TINY)
 
@@ -235,7 +227,7 @@ class InteriorPoint:
 
         keep = (1 - gap).clamp(*_TO_BOUNDARY)
         length = (keep * self._longest(at, step, inverse_dual)).minimum(longest)
-        return self._search(at, step, length, scales, gain_unit, residual + gap, ceiling.masked_fill(bent, torch.inf))
+        return self._search(at, step, length, scales, gain_unit, residual + gap, ceiling)
 
     def _search(
         self,
@@ -261,7 +253,7 @@ class InteriorPoint:
             )
             point = self.problem.at(trial.x)
             reached = nan_to_inf(torch.add(*self.measure(point, trial, scales, gain_unit)))
-            good = reached.isfinite() & (self.problem.descend | (reached <= ceiling - ARMIJO * length * merit))
+            good = reached.isfinite() if self.problem.descend else reached <= ceiling - ARMIJO * length * merit
             good = good | (length == 0)
-            yield Trial(trial, point, reached, length, good, ceiling.isinf())
+            yield Trial(trial, point, reached, length, good)
             length = torch.where(good, length, length * (BACKTRACK if attempt < _BACKTRACKS - 1 else 0))

@@ -1,5 +1,7 @@
 """The KKT solver: interior-point steps, finished on the active set, with least squares in reserve.
 
+Where a player's cost turns out to curve down, steps on the augmented Lagrangian come first.
+
 Every instance has its own phase, line search and ending.
 """
 
@@ -10,19 +12,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from . import deadline, least_squares, prices
+from . import augmented, deadline, inertia, least_squares, prices
 from .active_set import EXACT, refine, seed_multipliers
 from .host import any_of_each
 from .interior import SHORT_STEP, InteriorPoint, Iterate, Trial, move_inside
 from .jacobians import Jacobian
-from .kkt_state import INTERIOR, LEAST_SQUARES, SOLVED, STUCK, KKTState
+from .kkt_state import AUGMENTED, INTERIOR, LEAST_SQUARES, SOLVED, STUCK, KKTState
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import finite_or_zero, select
 
-# The relative error at which the active set is first tried.
-_FIRST_REFINEMENT = 1e-3
+# The relative error at which the active set is first tried: as a rule, and after steps that keep one already.
+_FIRST_REFINEMENT, _AUGMENTED_REFINEMENT = 1e-3, 1e-2
 # Steps without a tenth less merit, and steps in all, after which a phase ends.
 _PATIENCE = 10
 _PHASE_LIMIT = 100
@@ -49,10 +52,11 @@ _CLOSE_POWER, _FINISHED_POWER = 0.4, 0.7
 
 
 class _Seen(NamedTuple):
-    """Whether any instance is due for an interior step, for one of least squares, or for the active set."""
+    """Whether any instance is due for an interior step, for one of the other two kinds, or for the active set."""
 
     interior: bool
     reserved: bool
+    augmented: bool
     waiting: bool
 
 
@@ -99,11 +103,10 @@ class KKTSolver:
         """Notes what the active instances are due for. The same read tells whether each of `others` has any."""
         state = self.state
         going = ~state.waiting if active is None else active & ~state.waiting
-        found = any_of_each(
-            going & (state.phase == INTERIOR), going & (state.phase == LEAST_SQUARES), state.waiting, *others
-        )
-        self._seen = _Seen(*found[:3])
-        return found[3:]
+        due = [going & (state.phase == phase) for phase in (INTERIOR, LEAST_SQUARES, AUGMENTED)]
+        found = any_of_each(*due, state.waiting, *others)
+        self._seen = _Seen(*found[:4])
+        return found[4:]
 
     def _method(self, like: Tensor) -> InteriorPoint:
         self._interior = self._interior or InteriorPoint(self.problem, like)
@@ -146,7 +149,7 @@ class KKTSolver:
             first_row_scale=scales.row_scale, gain_unit=gain_unit, ceiling=zero, record=far, idle=counter, age=counter,
             careful=no, relative=far, refine_below=zero + _FIRST_REFINEMENT, waiting=no, reserve=no | reserve,
             phase=torch.where(point.finite(), INTERIOR, STUCK), iterations=counter, stakes=scales.stakes,
-            row_stakes=scales.row_stakes,
+            row_stakes=scales.row_stakes, penalty=zero, violation=zero,
         )  # fmt: skip
         if self._state is None:
             self._state = fresh
@@ -163,7 +166,7 @@ class KKTSolver:
         elif y is not None:
             self._refine(point, y, mask & self.running)
         if everyone and defined and structured is None and y is None:
-            self._seen = _Seen(True, False, False)
+            self._seen = _Seen(True, False, False, False)
         else:
             self.survey()
         # Made last, since a start that has just been solved has no use for them.
@@ -217,10 +220,11 @@ class KKTSolver:
             self.survey(active=active)
         assert self._seen is not None
         running = self.running if active is None else self.running & active
+        running, busy = running & ~state.waiting, False
         if self._seen.interior or self._seen.reserved:
-            busy = self._iterate(running & ~state.waiting, longest, self._seen)
-        else:
-            busy = False
+            busy = self._iterate(running, longest, self._seen)
+        if self._seen.augmented:
+            busy = self._augment(running & (self.state.phase == AUGMENTED), longest) or busy
         self._waited = self._waited + 1 if self._seen.waiting else 0
         if self._waited and (not self.patient or self._waited > _LONGEST_WAIT or not busy):
             self._serve_waiting()
@@ -233,6 +237,11 @@ class KKTSolver:
         interior = running & (state.phase == INTERIOR)
         at = self._method(at.x).recentred(at, self.scales, interior)
         jacobian = problem.linearize(at.x, at.y)
+        if problem.avoids_saddles:
+            self._leave_if_bent(point, jacobian, interior)
+            running, interior = running & (state.phase != AUGMENTED), interior & (state.phase == INTERIOR)
+            if not running.any():
+                return False
         self._follow_curvature(point, jacobian, interior)
         trials: Iterable[Trial] = [Trial(at, point, state.ceiling, state.ceiling, torch.ones_like(running))]
         if seen.interior:
@@ -259,6 +268,42 @@ class KKTSolver:
             (some_busy,) = self.survey(busy & self.running)
         return some_busy
 
+    def _leave_if_bent(self, point: Point, jacobian: Jacobian, interior: Tensor) -> None:
+        """Turns to the augmented Lagrangian, once, where a player's cost curves down."""
+        state, unit = self.state, self.state.curvature
+        fixed = inertia.STIFF * unit * (1 - self._method(point.x).free)
+        weights = inertia.STIFF * (self.problem.equality & ~self.problem.curved) / state.row_scale
+        bent = inertia.curves_down(jacobian, point.price_rows, weights, fixed, unit, self.problem.layout)
+        bent = bent & interior & (state.penalty == 0)
+        if bent.any():
+            state.update(bent, phase=AUGMENTED, penalty=-1.0)
+            self._seen = self._seen and self._seen._replace(augmented=True)
+
+    def _augment(self, running: Tensor, longest: float) -> bool:
+        """As `_iterate`. A penalty below 0 marks an instance that has just arrived."""
+        state, problem, size = self.state, self.problem, self.state.x.shape[-1]
+        if (new := running & (state.penalty < 0)).any():
+            # The multipliers of a warm start are worth keeping, and those of interior steps are not.
+            y = problem.signed(state.y) * (state.age == 0).unsqueeze(-1)
+            self._begin_phase(new, AUGMENTED, penalty=augmented.FIRST_PENALTY, dual=pad(y, (2 * size, 0)))
+        point = self._point or problem.at(state.iterate)
+        last = augmented.Multipliers(state.dual[..., 2 * size :], state.penalty, state.violation)
+        step = augmented.step(problem, point, last, self.scales, state.careful, longest * running.to(state.error))
+        progress = (step.residual < (1 - _PROGRESS * longest) * state.record) | (step.descended & (step.length > 0))
+        state.update(
+            running, iterate=step.point.x, dual=pad(step.multipliers.y, (2 * size, 0)), error=math.inf,
+            penalty=step.multipliers.penalty, violation=step.multipliers.violation,
+            careful=step.length < SHORT_STEP * longest,
+            # A larger penalty raises the residual.
+            record=torch.where(progress | (step.multipliers.penalty > last.penalty), step.residual, state.record),
+            idle=torch.where(progress, 0, state.idle + 1), age=state.age + 1, iterations=state.iterations + 1,
+        )  # fmt: skip
+        self._point = step.point
+        spent = self._conclude(step.point, step.y, running)
+        if spent.any():
+            self._end_phase(spent)
+        return self.survey(running & self.running & ~state.waiting)[0]
+
     def _least_squares(self, trial: Trial, jacobian: Jacobian, reserved: Tensor, longest: float) -> Trial:
         state, at = self.state, trial.at
         point, y, reached = least_squares.step(
@@ -274,7 +319,7 @@ class KKTSolver:
         # Instances that did not run took a step of length 0.
         state.iterate, state.slack, state.dual = at.x, at.slack, at.dual
         self._point = trial.point
-        progress = (merit < (1 - _PROGRESS * longest) * state.record) | trial.unguarded
+        progress = merit < (1 - _PROGRESS * longest) * state.record
         self.state.update(
             running,
             # Newton's steps may raise the merit for a while: the ceiling follows it down slowly.
@@ -318,7 +363,8 @@ class KKTSolver:
         at = Iterate(state.iterate, state.slack, state.dual)
         self.state.update(waiting, waiting=False, refine_below=_NEXT_REFINEMENT * state.relative)
         self._waited = 0
-        self._refine(self._point or self.problem.at(at.x), at.y, waiting)
+        y = select(state.phase == AUGMENTED, state.y, at.y)
+        self._refine(self._point or self.problem.at(at.x), y, waiting)
         spent = waiting & self.running & self._spent()
         if self.survey(spent)[0]:
             self._end_phase(spent)
@@ -339,14 +385,25 @@ class KKTSolver:
         state = self.state
         far = state.relative > self.problem.eps**_FINISHED_POWER
         retry = spent & (state.phase == INTERIOR) & state.reserve & far
-        self.state.update(spent & ~retry, phase=STUCK)
+        back = spent & (state.phase == AUGMENTED) & far
+        self.state.update(spent & ~retry & ~back, phase=STUCK)
         if retry.any():
-            self.state.update(
-                retry, phase=LEAST_SQUARES, iterate=state.origin, dual=torch.zeros_like(state.dual),
-                curvature=state.first_curvature, row_scale=state.first_row_scale,
-                ceiling=0.0, record=math.inf, idle=0, age=0, refine_below=_FIRST_REFINEMENT,
-            )  # fmt: skip
+            self._begin_phase(retry, LEAST_SQUARES, dual=torch.zeros_like(state.dual))
+        if self.problem.avoids_saddles and back.any():
+            origin, scales = self.problem.at(state.origin), self.scales
+            first = self._method(origin.x).start(origin, scales, state.gain_unit, torch.ones_like(state.gain_unit))
+            self._begin_phase(back, INTERIOR, slack=first.slack, dual=first.dual)
+
+    def _begin_phase(self, mask: Tensor, phase: int, **others: Tensor | float) -> None:
+        """From the first iterate, in its units."""
+        state = self.state
+        if not (state.iterate == state.origin)[mask].all():
             self._point = None
+        state.update(
+            mask, phase=phase, iterate=state.origin, curvature=state.first_curvature, row_scale=state.first_row_scale,
+            ceiling=0.0, record=math.inf, idle=0, age=0, careful=False,
+            refine_below=_AUGMENTED_REFINEMENT if phase == AUGMENTED else _FIRST_REFINEMENT, **others,
+        )  # fmt: skip
 
 
 def solve_kkt(

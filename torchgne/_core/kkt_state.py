@@ -9,7 +9,7 @@ from .host import surely_all
 from .scales import Scales
 from .tensors import select
 
-INTERIOR, LEAST_SQUARES, SOLVED, STUCK = range(4)
+AUGMENTED, INTERIOR, LEAST_SQUARES, SOLVED, STUCK = range(-1, 4)
 
 # The keys of format 1 that differ from the fields' names.
 _STORED_AS = {"row_scale": "compliance", "first_row_scale": "first_compliance", "gain_unit": "energy"}
@@ -50,6 +50,9 @@ class KKTState:
     phase: Tensor
     # Linearisations so far.
     iterations: Tensor
+    # The augmented Lagrangian's weight, which is 0 until it is tried, and the violation at its last update.
+    penalty: Tensor
+    violation: Tensor
     # Each player's unit of utility; absent while all are 1.
     stakes: Tensor | None = None
     row_stakes: Tensor | None = None
@@ -86,6 +89,7 @@ class KKTState:
         """`None` if no step has been taken. Keys that are not the solver's are left alone."""
         if "phase" not in stored:
             return None
+        stored = {"penalty": torch.zeros_like(stored["error"]), "violation": torch.zeros_like(stored["error"]), **stored}
         return cls(**{name: stored[key] for name in _NAMES if (key := _STORED_AS.get(name, name)) in stored})
 
 

@@ -38,7 +38,7 @@ class LU:
 def factor(system: System) -> Solve:
     scales, p = system.scales, system.p + PRIMAL_SHIFT * system.scales.curvature
     size, count = p.shape[-1], system.q.shape[-1]
-    if count > size and count + size > _WHOLE_ORDER:
+    if (count > size or (system.soft and count)) and count + size > _WHOLE_ORDER:
         return _eliminated(system, p, system.q + ELIMINATED_SHIFT * scales.row_scale)
     q = system.q + DUAL_SHIFT * scales.row_scale
     matrix = p.new_zeros(*p.shape[:-1], size + count, size + count)

@@ -30,6 +30,7 @@ class System:
         A dx + diag(q) dy        = ry
 
     An interior-point step bears a small error. The last steps and derivatives ask for an `exact` solve.
+    If `soft`, every row is a penalty, so that no entry of q is near 0.
     """
 
     jacobian: Jacobian
@@ -39,6 +40,7 @@ class System:
     q: Tensor
     scales: Scales
     exact: bool = False
+    soft: bool = False
 
     def apply(self, dx: Tensor, dy: Tensor, *, transposed: bool = False) -> tuple[Tensor, Tensor]:
         """The left-hand sides, with the least regularisation."""
