@@ -6,7 +6,7 @@ from types import ModuleType
 from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
-from ._solve import EquilibriumLayer, solve
+from ._solve import EquilibriumLayer, RecedingHorizon, solve
 from .games import AggregativeGame, DynamicGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
 from .measures import (
     Certificate,
@@ -33,6 +33,7 @@ __all__ = [
     "ModuleGame",
     "NetworkGame",
     "PseudoGame",
+    "RecedingHorizon",
     "Solution",
     "Status",
     "Trainer",

@@ -13,11 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ._core import autodiff
 from ._core.tensors import as_point, check_count
-from .games import PseudoGame
+from .games import DynamicGame, PseudoGame
 from .games._lowering import lower, require_game
 from .measures import certify
+from .training import Solution
 
-__all__ = ["convergence", "phase_portrait", "regrets"]
+__all__ = ["convergence", "phase_portrait", "regrets", "trajectories"]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Dashes and markers differ as well.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F")
@@ -29,7 +30,7 @@ _ABSCISSAS = {
     "gradients": ("gradient_evaluations", "gradient evaluations"),
     "time": ("seconds", "seconds"),
 }
-_BARS_SHOWN = 40
+_BARS_SHOWN, _DOTS_SHOWN, _NAMES_SHOWN = 40, 101, 18
 
 History = Sequence[Mapping[str, float]]
 
@@ -203,3 +204,60 @@ def regrets(game: PseudoGame, a: Any, *, names: Sequence[str] | None = None, ax:
     ax.margins(y=0.1)
     ax.set_ylim(bottom=0)
     return ax
+
+
+def trajectories(
+    game: DynamicGame,
+    a: Any,
+    positions: Sequence[tuple[int, int]] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The plans of one instance of a dynamic game.
+
+    Args:
+        a: a profile, or a `Solution`.
+        positions: for each path to draw in the plane, the two entries of the state that are its coordinates. A dot
+            marks each stage, and a square the start. By default, every entry is drawn against time.
+        names: one for each path, or for each entry of the state.
+    """
+    if not isinstance(game, DynamicGame):
+        raise TypeError(f"game must be a DynamicGame, got {type(game).__name__}")
+    with autodiff.no_graph():
+        states = game.states(a.profile if isinstance(a, Solution) else a).detach().cpu().numpy()
+    if states.ndim > 2:
+        raise ValueError(
+            f"trajectories draws one instance, got a batch of shape {states.shape[:-2]}. Pick one, as in "
+            "trajectories(game.starting_at(game.x0[0]), a[0])."
+        )
+    if positions is None:
+        tracks, labels = [(np.arange(len(states)), entry) for entry in states.T], "x[{}]"
+    else:
+        tracks, labels = [tuple(states[:, pair].T) for pair in _pairs(positions, states.shape[1])], "player {}"
+    if names is not None and (isinstance(names, str) or len(names) != len(tracks)):
+        raise ValueError(f"names must list {len(tracks)} names, one for each curve, got {names!r}")
+    ax, entries = _axes(ax), []
+    for number, (across, up) in enumerate(tracks):
+        (line,) = ax.plot(across, up, marker="." if positions is not None and len(across) <= _DOTS_SHOWN else "", **_style(number))
+        entries.append((line, labels.format(number) if names is None else names[number]))
+        if positions is not None:
+            ax.plot(across[0], up[0], "s", color=line.get_color())
+    if positions is None:
+        ax.set(xlabel="stage", ylabel="state")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        ax.set(xlabel="first coordinate", ylabel="second coordinate")
+        ax.set_aspect("equal", adjustable="datalim")
+    _legend(ax, entries if len(entries) <= _NAMES_SHOWN else [])
+    return ax
+
+
+def _pairs(positions: Any, size: int) -> np.ndarray:
+    try:
+        pairs = np.asarray(positions)
+    except ValueError:
+        pairs = np.zeros(0)
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu" or not ((pairs >= 0) & (pairs < size)).all():
+        raise ValueError(f"positions must list pairs of indices of the state, from 0 to {size - 1}, got {positions!r}")
+    return pairs

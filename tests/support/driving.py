@@ -7,6 +7,7 @@ import torch
 from scipy.optimize import minimize
 
 import torchgne as tg
+from torchgne.constraints import Box, Inequality
 
 STEP, EFFORT, PULL, DISTANCE, LIMITS = 0.2, 0.5, 0.1, 1.0, (1.0, 2.0)
 
@@ -64,7 +65,7 @@ def plain_crossing(x0, goals, horizon=20):
         return (p[..., first, :, :] - p[..., second, :, :]).square().sum(-1).flatten(-2) - DISTANCE**2
 
     limits = torch.tensor(LIMITS, dtype=start.dtype).repeat(cars * horizon)
-    return tg.FunctionalGame(utilities, [2 * horizon] * cars, [tg.Box(-limits, limits), tg.Inequality(apart)])
+    return tg.FunctionalGame([2 * horizon] * cars, utilities, [Box(-limits, limits), Inequality(apart)])
 
 
 class CrossingByHand:

@@ -14,6 +14,7 @@ from . import inertia
 from .active_set import ActiveSet
 from .interior import ARMIJO
 from .jacobians import Jacobian
+from .layout import layout_of
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, nan_to_inf, norm, select
@@ -114,7 +115,7 @@ def _descending(
         if (exact | ~moving).all():
             return jacobian, ~exact
     jacobian = problem.linearize(point.x, y * (problem.equality | exact.unsqueeze(-1)))
-    assert layout is not None
+    layout = layout or layout_of((unit.shape[-1],), unit.device)
     shifts = inertia.shifts(inertia.own_test(jacobian, point.price_rows, weights, layout), held, unit, layout)
     return jacobian.plus_diagonal(layout.spread(shifts) * unit), (shifts > 0).any(-1)
 

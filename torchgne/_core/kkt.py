@@ -276,8 +276,11 @@ class KKTSolver:
         bent = inertia.curves_down(jacobian, point.price_rows, weights, fixed, unit, self.problem.layout)
         bent = bent & interior & (state.penalty == 0)
         if bent.any():
-            state.update(bent, phase=AUGMENTED, penalty=-1.0)
-            self._seen = self._seen and self._seen._replace(augmented=True)
+            self.turn_to_penalties(bent)
+
+    def turn_to_penalties(self, mask: Tensor) -> None:
+        self.state.update(mask, phase=AUGMENTED, penalty=-1.0)
+        self.survey()
 
     def _augment(self, running: Tensor, longest: float) -> bool:
         """As `_iterate`. A penalty below 0 marks an instance that has just arrived."""
@@ -411,18 +414,21 @@ def solve_kkt(
     x: Tensor,
     *,
     active: Tensor | None = None,
-    max_steps: int = _PHASE_LIMIT + 1,
+    max_steps: Tensor | int = _PHASE_LIMIT + 1,
     barrier: float = 1.0,
     warm: bool = False,
     reserve: bool = False,
+    bent: bool = False,
 ) -> KKTSolver:
-    """Runs the active instances to their end, or for `max_steps`."""
+    """Runs the active instances to their end, or for `max_steps`. A problem may be known to be `bent`."""
     solver = KKTSolver(problem, reserve=reserve, patient=True)
     solver.start(x, warm=warm, barrier=barrier)
+    if bent:
+        solver.turn_to_penalties(solver.running)
     return run_kkt(solver, active, max_steps)
 
 
-def run_kkt(solver: KKTSolver, active: Tensor | None, max_steps: int = _PHASE_LIMIT + 1) -> KKTSolver:
+def run_kkt(solver: KKTSolver, active: Tensor | None, max_steps: Tensor | int = _PHASE_LIMIT + 1) -> KKTSolver:
     """The same for a solver that has been started."""
     while True:
         going = solver.running & ((solver.state.age < max_steps) | solver.state.waiting)

@@ -78,6 +78,11 @@ class KKTState:
             even.stakes, even.row_stakes = torch.ones_like(even.curvature), torch.ones_like(even.row_scale)
         self.update(mask, **fresh._tensors())
 
+    def take(self, index: Tensor) -> "KKTState":
+        """That of the instances `index` of the flattened batch."""
+        axes = self.phase.ndim
+        return KKTState(**{name: value.flatten(0, axes - 1)[index] for name, value in self._tensors().items()})
+
     def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name in _NAMES if (value := getattr(self, name)) is not None}
 

@@ -24,18 +24,19 @@ _FLOAT32_SHARPNESS = 4.0
 
 
 def assess(
-    game: LoweredGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, *, thorough: bool = True
-) -> Verdict:
+    game: LoweredGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, *, thorough: bool = True,
+    spent: Tensor | None = None,
+) -> Verdict:  # fmt: skip
     """`y` holds the solver's own multipliers, if any. The verdict means something only where `active`.
 
     Unless `thorough`, concavity is probed only near the tolerance. Further off, there is then an estimate
-    but no upper bound.
+    but no upper bound. A search for better responses is in proportion to the steps `spent`.
     """
     if not game.certifiable:
         return _assess_locally(Profile(game, a), y, tol)
     profile, empty = _make_feasible(game, a, active)
     active = active & profile.feasible & profile.finite
-    general = game.is_general
+    general, spent = game.is_general, torch.zeros_like(active, dtype=torch.long) if spent is None else spent
     bounds = Bounds(profile, "gne" if general else "ve")
     if game.local:
         return _without_blind_spots(profile, _assess_nearby(bounds, y, tol, empty, active), tol)
@@ -46,7 +47,7 @@ def assess(
     probed = (
         active if thorough and not deadline.expired() else active & (bounds.nominal <= _SHARPNESS * _limit(bounds, tol))
     )
-    bounds.probe_concavity(probed, search=general)
+    bounds.probe_concavity(probed, search=general, spent=spent)
     y = _multipliers(bounds, y)
     verdict = _verdict(bounds, y, tol, empty)
     verdict.upper = verdict.upper.masked_fill(~probed, math.inf)
@@ -62,7 +63,7 @@ def assess(
     if some_bent:
         bent = active & ~bounds.concave
         held = _blind_spots.jumps(profile) & bent.unsqueeze(-1)
-        verdict = _unless_saddle(profile, _assess_alone(bounds, verdict, tol, held, bent), held, bent)
+        verdict = _unless_saddle(profile, _assess_alone(bounds, verdict, tol, held, spent, bent), held, bent)
     return _without_blind_spots(profile, verdict, tol) if some_unsure or some_bent or some_pass else verdict
 
 
@@ -106,7 +107,7 @@ def _unless_saddle(profile: Profile, verdict: Verdict, held: Tensor, active: Ten
     return verdict
 
 
-def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, held: Tensor, active: Tensor) -> Verdict:
+def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, held: Tensor, spent: Tensor, active: Tensor) -> Verdict:
     """With no proof of a VE, a KKT point may still be proved a GNE, or be beaten by one player alone."""
     profile, y = bounds.profile, verdict.y
     if held.any():
@@ -120,7 +121,7 @@ def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, held: Ten
     alone = Bounds(profile, "gne")
     alone.hold(held)
     alone.use_multipliers(y)
-    alone.probe_concavity(doubtful)
+    alone.probe_concavity(doubtful, spent=spent)
     alone.concave = alone.concave & ~held.any(-1)
     alone.use_best_response(doubtful & alone.concave & ~alone.passes)
     return _verdict(alone, y, tol, verdict.empty).where(doubtful, verdict)

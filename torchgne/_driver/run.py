@@ -24,10 +24,15 @@ PATIENCE = 1000
 _PROGRESS = 0.99
 # A profile may rest for this many steps while multipliers or responses move.
 _LONGEST_REST = 50
+# The share of a batch that is cheaper to go on with alone.
+_STRAGGLERS = 0.4
 
 
 class Run:
-    """One optimizer from its start to its verdict. `budget` is the number of steps allowed, per instance or for all."""
+    """One optimizer from its start to its verdict. `budget` is the number of steps allowed, per instance or for all.
+
+    If it `defers`, it ends once few instances are unsolved. Those are `deferred`, and are not assessed.
+    """
 
     def __init__(
         self,
@@ -48,7 +53,8 @@ class Run:
         self.steps = torch.zeros_like(like, dtype=torch.long) if steps is None else steps
         self.allowed = self.steps + budget
         self.ended = torch.zeros_like(like, dtype=torch.bool)
-        self.stuck, self.broken = self.ended, self.ended
+        self.stuck = self.broken = self.deferred = self.ended
+        self.defers = False
         self.best: Verdict | None = None
         self.latest: Verdict | None = None
         self._assessed_at = self._improved_at = self.steps
@@ -68,7 +74,12 @@ class Run:
     def moving(self) -> Tensor:
         """The instances that the next step can still change."""
         moving, settled = ~self.ended & (self.steps < self.allowed), self._settled()
-        return moving if settled is None else moving & ~settled
+        moving = moving if settled is None else moving & ~settled
+        if self.defers and (solved := self.optimizer._solved()) is not None:
+            if (~solved).sum() <= _STRAGGLERS * solved.numel():
+                self.deferred = self.ended = ~solved
+                return torch.zeros_like(moving)
+        return moving
 
     def step(self, moving: Tensor) -> None:
         resting = self.optimizer._resting()
@@ -85,7 +96,8 @@ class Run:
         if self.optimizer._fixed is None:
             # The game may have been changed since the last certificate.
             game.source.settle_groups()
-        verdict = assess(game, profile, y, self.tol, ~self.ended, thorough=self.thorough)
+        verdict = assess(game, profile, y, self.tol, ~self.ended, thorough=self.thorough, spent=self.steps)
+        verdict.each = verdict.each & ~self.deferred
         if self.best is None or not (self.game.certifiable or (~verdict.finite).all()):
             # Estimates on different minibatches cannot be compared, so the latest weights count.
             self.best = verdict

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -96,7 +97,7 @@ class Solution:
     _codes: Tensor
     # Where the dtype could not resolve the question. Solutions that were stored earlier may lack it.
     _unresolved: Tensor | None = None
-    # Where a local equilibrium was asked for and found; absent if none was asked for.
+    # Where a local equilibrium was asked for and found. They may lack this too.
     _accepted: Tensor | None = None
 
     @property
@@ -151,7 +152,7 @@ class Solution:
 
     def __repr__(self) -> str:
         count, worst = self.converged.numel(), "worst " if self.converged.ndim else ""
-        success = "converged" if self._accepted is None else "local"
+        success = "converged" if torch.equal(self.solved, self.converged) else "local"
         verdict = f"{int(self.solved.sum()):,} of {count:,} {success}" if worst else str(self.status)
         kind = "VE" if self.variational.all() else "VE or GNE" if self.variational.any() else "GNE"
         bound, lower = self.exploitability.max().item(), self.lower_bound[self.lower_bound > -math.inf]
@@ -183,13 +184,13 @@ def _distinct(profiles: Tensor, converged: Tensor, tol: float) -> Any:
     return torch.cat(kept)
 
 
-def report(solution: Solution, strict: bool) -> None:
+def report(solution: Solution, strict: bool, remarks: Sequence[str] = ()) -> None:
     """Warns of failed instances, or raises. Call it from the function that the user called."""
     if solution.solved.all():
         return
     failed = int((~solution.solved).sum())
     headline = f"{failed:,} of {solution.converged.numel():,} instances did not converge"
-    message = "\n  ".join([headline, *solution._failures()])
+    message = "\n  ".join([headline, *solution._failures(), *remarks])
     if strict:
         error = ConvergenceError(message)
         error.solution = solution

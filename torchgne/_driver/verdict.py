@@ -131,5 +131,5 @@ class Verdict:
             variational=self.variational,
             _codes=self.status.clone(),
             _unresolved=self.unresolved & self.has(Status.STALLED, Status.OUT_OF_STEPS),
-            _accepted=self.has(Status.LOCAL) if game.local else None,
+            _accepted=self.has(Status.LOCAL) & game.local,
         )

@@ -75,8 +75,11 @@ class Monitor:
             yield
         self.interrupted = self.interrupted or interrupts.requested
 
-    def train(self, optimizer: GameOptimizer, budget: Tensor | int, tol: float | None) -> Verdict:
-        """Runs one optimizer, with no more certificates on the way than it and whoever is looking need."""
+    def train(self, optimizer: GameOptimizer, budget: Tensor | int, tol: float | None, *, defers: bool = False) -> Verdict:
+        """Runs one optimizer, with no more certificates on the way than it and whoever is looking need.
+
+        If it `defers` and nobody looks, the last few unsolved instances are left `out of steps`.
+        """
         first, recorded, self._begun = not self._begun, self.looking, True
         callbacks = self.callbacks if first else []
         if isinstance(optimizer, Newton):
@@ -86,6 +89,7 @@ class Monitor:
             due = every(_WATCHED_EVERY if callbacks else _UNWATCHED_EVERY)
         if not recorded and self.progress is False:
             run = Run(optimizer, budget, tol, PATIENCE, None, False)
+            run.defers = defers
             verdict = drive(run, due, Observer())
             self.interrupted = self.interrupted or run.interrupted
             return verdict

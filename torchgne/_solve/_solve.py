@@ -75,15 +75,24 @@ def solve(
         local: asks for a local equilibrium. Each player's conditions of first and second order are checked, and
             nothing further away. The status is then `local`, with no warning, and `Solution.solved` is true.
     """
-    with autodiff.no_graph():
-        request = make_request(
-            game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver,
-            restarts=restarts, seed=seed, memory_budget=memory_budget, time_limit=time_limit, local=local,
-        )  # fmt: skip
-    monitor = Monitor(RunLog(log_dir, None), list(callbacks), progress, math.prod(request.batch))
-    solution = fulfil(request, monitor, lambda: solve_instances(request, None, monitor))
+    solution = solve_quietly(
+        game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver, restarts=restarts,
+        seed=seed, memory_budget=memory_budget, time_limit=time_limit, local=local, log_dir=log_dir,
+        callbacks=callbacks, progress=progress,
+    )  # fmt: skip
     report(solution, strict)
     return solution
+
+
+def solve_quietly(
+    game: PseudoGame, x0: Any, *, log_dir: PathLike | None = None, callbacks: Iterable[Callback] = (),
+    progress: bool = False, **options: Any,
+) -> Solution:  # fmt: skip
+    """`solve`, without its warning of failed instances."""
+    with autodiff.no_graph():
+        request = make_request(game, x0, **options)
+    monitor = Monitor(RunLog(log_dir, None), list(callbacks), progress, math.prod(request.batch))
+    return fulfil(request, monitor, lambda: solve_instances(request, None, monitor))
 
 
 def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> Solution:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff, kinks
-from .._core.tensors import WIDE, finite_or_zero, largest, left_axis
+from .._core.tensors import WIDE, finite_or_zero, largest, left_axis, select
 from .._driver.assessment import assess
 from .._driver.solution import CODES
 from .._driver.verdict import Verdict
@@ -14,6 +14,7 @@ from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem
 from .._lowered.game import LoweredGame
 from ..measures import _blind_spots
 from ..measures._bounds import tight_bounds
+from ..measures._brief_search import SEARCHED_IN_FULL, climbed
 from ..measures._profile import Profile
 from ..measures._tolerance import row_give
 from ..training import Status
@@ -26,22 +27,32 @@ _TOLERANCE_MARGIN = 1e3
 _GROWTH, _GROWTHS = 3.0, 30
 
 
-def better_responses(game: LoweredGame, a: Tensor, *, together: bool) -> Tensor:
-    """`a` after the players who can gain have responded: all `together`, or only the one who gains most.
+def better_responses(game: LoweredGame, found: Verdict, *, together: bool) -> Tensor:
+    """The profile after the players who can gain have responded: all `together`, or only the one who gains most.
 
     Players who all respond at once can chase each other for ever, as two firms do that both leave a market.
     """
+    a, layout = found.profile, game.layout
     profile = Profile(game, a)
-    bounds, layout = tight_bounds(profile, "gne"), profile.layout
-    shares = (profile.regrets(bounds.response) / profile.tolerance.bends).nan_to_num(0.0)
+    response = _responses(profile, found)
+    shares = (profile.regrets(response) / profile.tolerance.bends).nan_to_num(0.0)
     movers = shares > 1
     if not together:
         movers = movers & (torch.arange(layout.players, device=a.device) == shares.argmax(-1, keepdim=True))
-    moved = torch.where(layout.spread(movers), bounds.response, profile.x)
+    moved = torch.where(layout.spread(movers), response, profile.x)
     # A slope that has underflowed still points at a bound.
     slopes = _blind_spots.hidden_slopes(profile)
     bound = torch.where(slopes > 0, profile.region.upper, profile.region.lower)
     return torch.where((slopes != 0) & bound.isfinite() & (moved == profile.x), bound, moved).to(a.dtype)
+
+
+def _responses(profile: Profile, found: Verdict) -> Tensor:
+    game, known = profile.game, found.response.to(profile.x)
+    if game.local:
+        return climbed(profile, known)
+    if game.layout.size > SEARCHED_IN_FULL and not found.concave.any():
+        return select(found.variational, profile.x, known)
+    return tight_bounds(profile, "gne").response
 
 
 def held_at_jumps(game: LoweredGame, a: Tensor) -> Tensor | None:

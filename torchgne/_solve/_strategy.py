@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._core import deadline
 from .._core.kkt import MARGIN
+from .._core.kkt_state import KKTState
 from .._core.tensors import WIDE, select
 from .._driver.solution import CODES
 from .._driver.verdict import Verdict
@@ -43,6 +44,8 @@ _LANE = 2**20
 _EDA_STEPS = 5000
 # Up to this many variables in all, lifting costs less than finding out whether the kinks are in the way.
 _LIFTED_AT_ONCE = 500
+# A smaller batch costs about as much as its slowest instance.
+_LEAST_WAVE = 8
 
 
 class Strategy:
@@ -93,7 +96,7 @@ class Strategy:
             if self._second_order and not warm and budgeted:
                 start, factor = within_budgets(game, start)
                 margin = MARGIN * min(1.0, float(factor.min()))
-            verdict = self._train(request.solver, game, start, budget, warm, multipliers, margin=margin)
+            verdict = self._train(request.solver, game, start, budget, warm, multipliers, margin=margin, index=self.index)
             if warm and self._second_order and not self.monitor.stopped:
                 verdict = keep_proved_start(game, start, multipliers, request.tol, verdict)
         return verdict.map(lambda field: field.reshape(len(self.index), *field.shape[len(batch) :]))
@@ -101,11 +104,11 @@ class Strategy:
     def _train(
         self, solver: type[GameOptimizer], game: LoweredGame, start: Tensor, budget: Tensor | int,
         warm: bool = True, multipliers: Tensor | None = None, hold: bool = False, margin: float = MARGIN,
-        fill: bool = False,
+        fill: bool = False, index: Tensor | None = None,
     ) -> Verdict:  # fmt: skip
         """With `hold`, variables that start at a jump stay there. Newton starts `margin` inside the bounds.
 
-        With `fill`, it rounds so that active rows keep no slack.
+        With `fill`, it rounds so that active rows keep no slack. `index` tells which instances `game` holds.
         """
         profile = nn.Parameter(start.clone(memory_format=torch.contiguous_format))
         optimizer = solver._on(game, profile)
@@ -115,7 +118,24 @@ class Strategy:
         held, give = held_at_jumps(game, start) if hold else None, rounding_of_rows(game, start) if fill else None
         lifted = lifted_problem(game, start) if self._lifting and not (hold or fill) else None
         optimizer._start = Start(warm, patient, margin, multipliers, held, give, lifted)
-        return self.monitor.train(optimizer, budget, self.request.tol)
+        if index is None or lifted or not (patient and (game.local or game.payoffs.checked)):
+            return self.monitor.train(optimizer, budget, self.request.tol)
+        return self._train_in_waves(optimizer, index, int(budget))
+
+    def _train_in_waves(self, optimizer: Newton, index: Tensor, budget: int) -> Verdict:
+        """The slowest instances go on alone, from where they are. Where steps vary widely, that saves most of the work."""
+        verdict = self.monitor.train(optimizer, budget, self.request.tol, defers=len(index) >= _LEAST_WAVE)
+        taken, state = int(verdict.steps.max()), KKTState.from_stored(optimizer._own_state)
+        (left,) = verdict.has(Status.OUT_OF_STEPS).flatten().nonzero(as_tuple=True)
+        if state is None or not 0 < len(left) < len(index) or taken >= budget or self.monitor.stopped:
+            return verdict
+        shape = verdict.steps.shape
+        flat = verdict.map(lambda field: field.flatten(0, len(shape) - 1))
+        rest = type(optimizer)._on(self.request.select(index[left]), nn.Parameter(flat.profile[left]))
+        rest._start = Start(patient=True, state=state.take(left))
+        found = self._train_in_waves(rest, index[left], budget - taken)
+        found.steps = found.steps + flat.steps[left]
+        return flat.put(left, found).map(lambda field: field.unflatten(0, shape))
 
     def _unsolved(self, *statuses: Status) -> Tensor:
         pending = self.verdict.has(Status.STALLED, Status.OUT_OF_STEPS, *statuses)
@@ -241,7 +261,7 @@ class Strategy:
             starts = latest.profile.clone()
             for part in chosen.nonzero()[:, 0].split(request.capacity) if chosen.any() else ():
                 game = request.select(self.index[part])
-                starts[part] = better_responses(game, latest.profile[part], together=number == 0)
+                starts[part] = better_responses(game, latest.take(part), together=number == 0)
             chosen = chosen & (starts != latest.profile).any(-1)
             if not chosen.any():
                 return

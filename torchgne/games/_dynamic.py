@@ -133,6 +133,14 @@ class DynamicGame(PseudoGame):
             raise ValueError(f"controls must have shape (..., {shape[0]}, {shape[1]}), got {tuple(inputs.shape)}")
         return self._stages().by_player(inputs.expand(*inputs.shape[:-2], *shape).flatten(-2))
 
+    def starting_at(self, state: Any) -> "DynamicGame":
+        """A copy with `state` as its `x0`, which shares all other data with this game."""
+        state, game = self._checked_state(state, "state"), copy.copy(self)
+        game._parameters = {name: value for name, value in self._parameters.items() if name != "x0"}
+        game._buffers = {**self._buffers, "x0": state}
+        game._adopt_start(state)
+        return game
+
     def extra_repr(self) -> str:
         return f"control_dims={list(self.control_dims)}, horizon={self.horizon}, {super().extra_repr()}"
 

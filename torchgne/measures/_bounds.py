@@ -8,10 +8,12 @@ from torch import Tensor
 
 from .._core import autodiff, deadline, duality, projection
 from .._core.ascent import ascend
+from .._core.host import surely_all
 from .._core.kinks import Tangent
 from .._core.region import Region
 from .._core.tensors import finite_or_zero, select
-from . import _concavity
+from . import _brief_search, _concavity
+from ._brief_search import SEARCHED_IN_FULL
 from ._deviation import Deviation
 from ._first_order import first_order
 from ._profile import Profile
@@ -210,11 +212,12 @@ class Bounds:
         self._lower = torch.where(usable, self._lower.maximum(found.lower), self._lower)
         self.cramped = deviation.any(found.cramped)
 
-    def probe_concavity(self, active: Tensor | None = None, *, search: bool = True) -> None:
+    def probe_concavity(self, active: Tensor | None = None, *, search: bool = True, spent: Tensor | None = None) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.
 
         Without `search`, a probe anywhere in the box refutes. With it, only a feasible one does, unless
-        players deviate jointly under shared rows.
+        players deviate jointly under shared rows. Where the steps `spent` on the profile are given, and the game is
+        not small, a search that can no longer change the bound is kept in proportion to them.
         """
         deviation, profile = self.deviation, self.profile
         active = profile.finite if active is None else active & profile.finite
@@ -226,16 +229,21 @@ class Bounds:
         bent_rows = _concavity.rows_are_bent(
             deviation.region, deviation.origin, self._priced, self.box, least, profile.eps, probe.kink_rays
         )
-        refuted = deviation.any(bent_rows | (self._lower > self._upper + slack)) | probe.curves_up().any(-1)
+        refuted = deviation.any(bent_rows | (self._lower > self._upper + slack))
+        refuted = refuted if surely_all(refuted) else refuted | probe.curves_up().any(-1)
         if deviation.joint:
             refuted = refuted | self._prices_outsiders()
-        suspect = active & (refuted if profile.game.payoffs.affine else refuted | probe.bent_in_box().any(-1))
+        decided = profile.game.payoffs.affine or surely_all(refuted)
+        suspect = active & (refuted if decided else refuted | probe.bent_in_box().any(-1))
         if deviation.joint and not all(block.is_private(profile.layout) for block in profile.region.blocks):
             # Others may make way for one player, so feasible probes that move them all cannot clear anyone.
             refuted = suspect
         if search and suspect.any():
             with contextlib.suppress(deadline.Abandoned), deadline.abandoning():
-                bent = self._search(probe, suspect)
+                brief = suspect & refuted & (spent is not None and profile.layout.size > SEARCHED_IN_FULL)
+                if spent is not None and brief.any():
+                    self._keep_if_better(*_brief_search.search(probe, self._radius, brief, spent), brief)
+                bent = self._search(probe, suspect & ~brief) if (suspect & ~brief).any() else brief
                 beaten = deviation.any(self._lower > self._upper + slack)
                 suspect = suspect if deadline.expired() else suspect & (refuted | bent | beaten)
             self.unsearched = self.unsearched | (suspect & deadline.expired())
@@ -248,10 +256,13 @@ class Bounds:
         chosen = self.deviation.from_instances(active)
         region = self.deviation.within(self._radius.maximum(2 * (starts - self.deviation.origin).abs()))
         x, y, gain = _concavity.search(self.deviation, starts, region, chosen)
-        better = chosen & (gain > self._lower)
+        self._keep_if_better(x, y, gain, active)
+        return bent.any(-1)
+
+    def _keep_if_better(self, x: Tensor, y: Tensor, gain: Tensor, active: Tensor) -> None:
+        better = self.deviation.from_instances(active) & (gain > self._lower)
         self._x, self._y = select(better, x, self._x), select(better, y, self._y)
         self._lower = torch.where(better, gain, self._lower)
-        return bent.any(-1)
 
     def _prices_outsiders(self) -> Tensor:
         """Whether a row's price falls on a player it does not bind, a dependence that earlier probes missed."""

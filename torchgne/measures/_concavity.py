@@ -233,6 +233,12 @@ class UtilityProbe:
         starts += [self._zoom(before[:_ZOOMED], best[:_ZOOMED], after[:_ZOOMED]), best[_ZOOMED:]]
         return torch.stack(bent).any(0), deviation.region.clamp(torch.cat(starts))
 
+    def hilltops(self, count: int) -> Tensor:
+        """The best feasible points on the rays, or other points on them. They take no projection."""
+        peaks = [_peaks(rays, self._gains(self._regrets(rays, True))) for rays in self._box_rays + self.kink_rays]
+        gains, _, best, _ = (torch.cat(parts) for parts in zip(*peaks))
+        return best.take_along_dim(gains.topk(count, 0).indices.unsqueeze(-1), 0)
+
     def _gains(self, regrets: Tensor) -> Tensor:
         return self.deviation.from_players(regrets).nan_to_num(-math.inf, math.inf, -math.inf)
 
@@ -271,6 +277,11 @@ def search(deviation: Deviation, starts: Tensor, region: Region, active: Tensor)
     """The best of local ascents from `starts` within `region`: its point, multipliers and attained gain."""
     active = active.expand(starts.shape[:-1])
     x, y = maximise(deviation, region, starts, active, None, descend=True)
+    return best_of(deviation, x, y, starts)
+
+
+def best_of(deviation: Deviation, x: Tensor, y: Tensor, starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the ends of ascents and their starts, the feasible one that gains most."""
     x, y = torch.cat([x, starts]), torch.cat([y, torch.zeros_like(y)])
     gains = autodiff.or_nan(lambda x: deviation.gain(x).unsqueeze(-1), x, 1)[..., 0]
     gain, best = attained(deviation, x, gains, y).max(0)

@@ -274,6 +274,10 @@ class GameOptimizer(torch.optim.Optimizer):
         """The method's own multipliers of the rows: `(*batch, k)`, or `(*batch, n, k)` in a general game."""
         return None
 
+    def _solved(self) -> Tensor | None:
+        """Where the method has solved its own equations, if it can tell."""
+        return None
+
     def _resting(self) -> Tensor | None:
         """The instances that wait for others, so that the next step is not theirs."""
         return None

@@ -32,6 +32,7 @@ class Start:
         held: the values of the variables to hold still, and NaN for the others.
         give: by how much each row is loosened, which is no more than rounding.
         lifted: the game's problem with its kinks' choices as further variables, to be solved in its place.
+        state: that of a run to go on with.
     """
 
     warm: bool = True
@@ -41,6 +42,7 @@ class Start:
     held: Tensor | None = None
     give: Tensor | None = None
     lifted: LiftedProblem | None = None
+    state: KKTState | None = None
 
 
 class Newton(GameOptimizer):
@@ -108,7 +110,7 @@ class Newton(GameOptimizer):
     def next_profile(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         x, known = profile.to(WIDE), self._solver is not None
         solver = self._solver or KKTSolver(self._problem(), reserve=True, patient=self._start.patient)
-        problem, last = solver.problem, KKTState.from_stored(state)
+        problem, last = solver.problem, KKTState.from_stored(state) or self._start.state
         if self._fixed is not None:
             self._solver = solver
         spent: Tensor | int = 0
@@ -122,7 +124,7 @@ class Newton(GameOptimizer):
             solver.start(x, y, warm=self._start.warm, margin=self._start.margin)
         else:
             solver.state, spent = last, last.iterations
-            if not known and solver.survey(outdated := _outdated(solver, x, state))[0]:
+            if not (known or self._start.state) and solver.survey(outdated := _outdated(solver, x, state))[0]:
                 solver.start(x, last.y, warm=True, mask=outdated)
                 spent = torch.where(outdated, 0, spent)
         if might_any(solver.running & self._moving(x)):
@@ -149,6 +151,10 @@ class Newton(GameOptimizer):
 
     def _resting(self) -> Tensor | None:
         return self._own_state.get("waiting")
+
+    def _solved(self) -> Tensor | None:
+        phase = self._own_state.get("phase")
+        return None if phase is None else phase == SOLVED
 
     def _settled(self) -> Tensor:
         phase = self._own_state.get("phase")

@@ -1,0 +1,102 @@
+"""Closed-loop control by solving a dynamic game again at each state."""
+
+import inspect
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core import autodiff
+from .._core.eager import eager
+from .._core.tensors import select
+from .._driver.solution import CODES, Solution, Status, report
+from ..games import DynamicGame
+from ._solve import solve, solve_quietly
+
+
+class RecedingHorizon(nn.Module):
+    """Maps a state to the first inputs of its equilibrium, and is differentiable in the state and the game's data.
+
+    Each call starts from the last plan and its multipliers, moved on by one stage. Where a solve fails or runs out
+    of time, it warns and returns the next inputs of the last plan that was found. Where there is no such plan,
+    or it has run out, it returns those of the best point so far, which keep only to the bounds.
+
+    The game is left as it is, and `t` counts from 0 in every call. Its data may be changed between calls.
+
+    Args:
+        options: keyword arguments of `solve`, such as `local` and `time_limit`. With `strict`, a failure raises.
+
+    Attributes:
+        solution: the latest `Solution`, without its graph.
+        plan: the profile `(*batch, D)` whose first inputs were returned last. `game.controls` puts it by stage.
+        failed: `(*batch)`, where the latest solve gave no equilibrium.
+    """
+
+    plan: Tensor | None
+    failed: Tensor | None
+    _prices: Tensor | None
+    _left: Tensor | None
+    _path_columns = 0
+
+    def __init__(self, game: DynamicGame, **options: Any) -> None:
+        super().__init__()
+        if not isinstance(game, DynamicGame):
+            raise TypeError(f"game must be a DynamicGame, got {type(game).__name__}")
+        inspect.signature(solve).bind(game, None, **options)
+        if options.get("starts") is not None:
+            raise ValueError("starts cannot be used in RecedingHorizon, which follows one plan")
+        self.game, self._options = game, options
+        for name in ("plan", "failed", "_prices", "_left"):
+            self.register_buffer(name, None, persistent=False)
+        self.solution: Solution | None = None
+
+    def reset(self) -> None:
+        """Forgets the last plan. Call it before a new episode."""
+        self.solution = self.plan = self.failed = self._prices = self._left = None
+
+    @eager
+    def forward(self, state: Any) -> Tensor:
+        """The inputs `(*batch, m)` of all players, for a state `(*batch, nx)`."""
+        game = self.game.starting_at(state)
+        with autodiff.no_graph():
+            start = self._moved_on(game)
+        solution = solve_quietly(game, start, **{name: value for name, value in self._options.items() if name != "strict"})
+        if self._options.get("strict"):
+            report(solution, True)
+        with autodiff.no_graph():
+            found = solution.converged | (solution._codes == CODES[Status.LOCAL])
+            left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left
+            falls_back = ~found & (left > 0)
+            self.solution = Solution(**{name: value.detach().clone() for name, value in vars(solution).items()})
+            self.failed, self._left = ~found, torch.where(found, game.horizon, left).sub(1).clamp_min(0)
+        plan, prices = solution.profile.nan_to_num(0.0), solution.multipliers
+        if start is not None:
+            plan, prices = select(falls_back, start.profile, plan), select(falls_back, start.multipliers, prices)
+        with autodiff.no_graph():
+            self._path_columns = game.horizon * (game._path_count or 0)
+            self.plan, self._prices = plan.detach().clone(), prices.detach().clone()
+            self._report(falls_back)
+        return game.controls(plan)[..., 0, :]
+
+    def _moved_on(self, game: DynamicGame) -> Solution | None:
+        """The last plan and its multipliers, a stage earlier. The last stage is repeated."""
+        if self.solution is None or self.plan is None or self._prices is None:
+            return None
+        if self.plan.shape != (*game.batch_shape, sum(game.dims)):
+            return None
+        profile, prices = game.profile(_earlier(game.controls(self.plan))), self._prices
+        if self._path_columns:
+            others, path = prices.split([prices.shape[-1] - self._path_columns, self._path_columns], -1)
+            prices = torch.cat([others, _earlier(path.unflatten(-1, (game.horizon, -1))).flatten(-2)], -1)
+        return replace(self.solution, profile=profile, multipliers=prices)
+
+    def _report(self, falls_back: Tensor) -> None:
+        assert self.solution is not None and self.failed is not None
+        counts = int(falls_back.sum()), int((self.failed & ~falls_back).sum())
+        remedies = "the rest of the last plan", "the best point so far, as no earlier plan is left"
+        report(self.solution, False, [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count])
+
+
+def _earlier(stages: Tensor) -> Tensor:
+    return torch.cat([stages[..., 1:, :], stages[..., -1:, :]], -2)

@@ -1,0 +1,49 @@
+"""Searches for better responses whose cost stays in proportion to that of the solve."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core import duality
+from .._core.kkt import solve_kkt
+from .._core.tensors import select
+from . import _concavity
+from ._deviation import Deviation
+from ._profile import NEWTON_WIDTH, Profile
+from ._response import maximise
+
+# Up to this many variables, the full search costs little more than its calls into torch.
+SEARCHED_IN_FULL = 16
+# The hilltops that are starts, beside the centre of the box.
+_HILLTOPS = 2
+# An ascent may take as many steps as the solve did, within these limits.
+_STEPS = 10, 40
+
+
+def search(probe: _concavity.UtilityProbe, radius: Tensor, active: Tensor, spent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_concavity.search`, from a few starts that need not be feasible."""
+    deviation = probe.deviation
+    region, (lower, upper) = deviation.within(radius), deviation.region.typical_box()
+    starts = torch.cat([probe.hilltops(_HILLTOPS), ((lower + upper) / 2).expand(1, *deviation.origin.shape)])
+    chosen = deviation.from_instances(active).expand(starts.shape[:-1])
+    steps = deviation.from_instances(spent.clamp(*_STEPS))
+    if deviation.layout.width > NEWTON_WIDTH:
+        x, y = maximise(deviation, region, starts, chosen, _STEPS[0], descend=True)
+    else:
+        problem = replace(deviation.problem(region), avoids_saddles=True)
+        state = solve_kkt(problem, starts, active=chosen, max_steps=steps, bent=True).state
+        x, y = state.x, region.signed(state.y)
+    return _concavity.best_of(deviation, x, y, starts)
+
+
+def climbed(profile: Profile, responses: Tensor) -> Tensor:
+    """Where each player gets by going uphill from their part of `responses`, if that differs from the profile."""
+    deviation = Deviation(profile, "gne")
+    start = deviation.from_profile(responses)
+    moved = (start != deviation.origin).any(-1)
+    if not moved.any():
+        return responses
+    region = deviation.within(duality.RADIUS * duality.lengths(start))
+    x, _, _ = _concavity.search(deviation, start.unsqueeze(0), region, moved)
+    return deviation.to_profile(select(moved, x, start))
