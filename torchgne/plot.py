@@ -239,7 +239,9 @@ def trajectories(
         raise ValueError(f"names must list {len(tracks)} names, one for each curve, got {names!r}")
     ax, entries = _axes(ax), []
     for number, (across, up) in enumerate(tracks):
-        (line,) = ax.plot(across, up, marker="." if positions is not None and len(across) <= _DOTS_SHOWN else "", **_style(number))
+        (line,) = ax.plot(
+            across, up, marker="." if positions is not None and len(across) <= _DOTS_SHOWN else "", **_style(number)
+        )
         entries.append((line, labels.format(number) if names is None else names[number]))
         if positions is not None:
             ax.plot(across[0], up[0], "s", color=line.get_color())
@@ -258,6 +260,11 @@ def _pairs(positions: Any, size: int) -> np.ndarray:
         pairs = np.asarray(positions)
     except ValueError:
         pairs = np.zeros(0)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu" or not ((pairs >= 0) & (pairs < size)).all():
+    if (
+        pairs.ndim != 2
+        or pairs.shape[1] != 2
+        or pairs.dtype.kind not in "iu"
+        or not ((pairs >= 0) & (pairs < size)).all()
+    ):
         raise ValueError(f"positions must list pairs of indices of the state, from 0 to {size - 1}, got {positions!r}")
     return pairs

@@ -94,7 +94,11 @@ class KKTState:
         """`None` if no step has been taken. Keys that are not the solver's are left alone."""
         if "phase" not in stored:
             return None
-        stored = {"penalty": torch.zeros_like(stored["error"]), "violation": torch.zeros_like(stored["error"]), **stored}
+        stored = {
+            "penalty": torch.zeros_like(stored["error"]),
+            "violation": torch.zeros_like(stored["error"]),
+            **stored,
+        }
         return cls(**{name: stored[key] for name in _NAMES if (key := _STORED_AS.get(name, name)) in stored})
 
 

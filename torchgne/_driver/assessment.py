@@ -107,7 +107,9 @@ def _unless_saddle(profile: Profile, verdict: Verdict, held: Tensor, active: Ten
     return verdict
 
 
-def _assess_alone(bounds: Bounds, verdict: Verdict, tol: float | None, held: Tensor, spent: Tensor, active: Tensor) -> Verdict:
+def _assess_alone(
+    bounds: Bounds, verdict: Verdict, tol: float | None, held: Tensor, spent: Tensor, active: Tensor
+) -> Verdict:
     """With no proof of a VE, a KKT point may still be proved a GNE, or be beaten by one player alone."""
     profile, y = bounds.profile, verdict.y
     if held.any():

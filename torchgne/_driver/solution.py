@@ -137,7 +137,9 @@ class Solution:
         return cls(**{name: content[name] for name in names & content.keys()})
 
     def _failures(self) -> list[str]:
-        causes = [(str(status), (self._codes == CODES[status]) & ~self.solved, advice) for status, advice in _ADVICE.items()]
+        causes = [
+            (str(status), (self._codes == CODES[status]) & ~self.solved, advice) for status, advice in _ADVICE.items()
+        ]
         if self._unresolved is not None:
             causes.append(("unresolved", self._unresolved, _PRECISION_ADVICE[self.profile.dtype == torch.float64]))
         lines = []

@@ -24,7 +24,14 @@ class ConstantJacobian:
     def at(self, payoffs: Payoffs, a: Tensor) -> Jacobian:
         size = payoffs.layout.size
         saving = size * payoffs.evaluation_cost / payoffs.deviation_cost
-        if self._varies or payoffs.affine or payoffs.checked or a.dtype != WIDE or size <= DENSE_SIZE or saving < _LEAST_SAVING:
+        if (
+            self._varies
+            or payoffs.affine
+            or payoffs.checked
+            or a.dtype != WIDE
+            or size <= DENSE_SIZE
+            or saving < _LEAST_SAVING
+        ):
             return payoffs.jacobian(a)
         if self._last is not None and a.shape == self._shape:
             vector, expected, terms = self._check = self._check or _expectation(self._last, a)

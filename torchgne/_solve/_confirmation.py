@@ -23,7 +23,9 @@ def unconfirmed(request: Request, index: Tensor, verdict: Verdict) -> Tensor:
     for part, on_copy in zip(parts, on_copies):
         game, found = request.select(index[part]), verdict.take(part)
         faithful = faithful and broadcasting.agree(on_copy, _values(game, found))
-        own = assess(game, found.profile, found.y, request.tol, found.converged | found.local | found.empty, spent=found.steps)
+        own = assess(
+            game, found.profile, found.y, request.tol, found.converged | found.local | found.empty, spent=found.steps
+        )
         held = (found.converged & own.converged) | (found.local & own.local)
         held = held & (own.profile == found.profile).all(-1)
         doubtful[part] |= ((found.converged | found.local) & ~held) | (found.empty & ~own.empty)

@@ -75,7 +75,9 @@ class Monitor:
             yield
         self.interrupted = self.interrupted or interrupts.requested
 
-    def train(self, optimizer: GameOptimizer, budget: Tensor | int, tol: float | None, *, defers: bool = False) -> Verdict:
+    def train(
+        self, optimizer: GameOptimizer, budget: Tensor | int, tol: float | None, *, defers: bool = False
+    ) -> Verdict:
         """Runs one optimizer, with no more certificates on the way than it and whoever is looking need.
 
         If it `defers` and nobody looks, the last few unsolved instances are left `out of steps`.

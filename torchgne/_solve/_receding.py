@@ -61,7 +61,9 @@ class RecedingHorizon(nn.Module):
         game = self.game.starting_at(state)
         with autodiff.no_graph():
             start = self._moved_on(game)
-        solution = solve_quietly(game, start, **{name: value for name, value in self._options.items() if name != "strict"})
+        solution = solve_quietly(
+            game, start, **{name: value for name, value in self._options.items() if name != "strict"}
+        )
         if self._options.get("strict"):
             report(solution, True)
         with autodiff.no_graph():
@@ -95,7 +97,9 @@ class RecedingHorizon(nn.Module):
         assert self.solution is not None and self.failed is not None
         counts = int(falls_back.sum()), int((self.failed & ~falls_back).sum())
         remedies = "the rest of the last plan", "the best point so far, as no earlier plan is left"
-        report(self.solution, False, [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count])
+        report(
+            self.solution, False, [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count]
+        )
 
 
 def _earlier(stages: Tensor) -> Tensor:

@@ -96,7 +96,9 @@ class Strategy:
             if self._second_order and not warm and budgeted:
                 start, factor = within_budgets(game, start)
                 margin = MARGIN * min(1.0, float(factor.min()))
-            verdict = self._train(request.solver, game, start, budget, warm, multipliers, margin=margin, index=self.index)
+            verdict = self._train(
+                request.solver, game, start, budget, warm, multipliers, margin=margin, index=self.index
+            )
             if warm and self._second_order and not self.monitor.stopped:
                 verdict = keep_proved_start(game, start, multipliers, request.tol, verdict)
         return verdict.map(lambda field: field.reshape(len(self.index), *field.shape[len(batch) :]))

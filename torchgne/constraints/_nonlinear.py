@@ -76,7 +76,9 @@ class Nonlinear(Constraint):
         if isinstance(result, (list, tuple)) and result:
             columns = [broadcasting.as_columns(item, a, self._label) for item in result]
             if len({column.shape[-1] for column in columns}) > 1:
-                raise ValueError(f"{self._kind}: with per_player=True, {self._letter} must give each player equally many values")
+                raise ValueError(
+                    f"{self._kind}: with per_player=True, {self._letter} must give each player equally many values"
+                )
             return torch.stack(columns, -2)
         if isinstance(result, Tensor) and result.ndim == a.ndim + 1:
             return broadcasting.as_columns(result.flatten(-2), a, self._label).reshape(result.shape)
@@ -114,7 +116,9 @@ class Nonlinear(Constraint):
         sizes = layout.size, layout.players, self._count
         guesses = guesses_of(self, sizes, frame.device) if layout.size > DENSE_SIZE else Guesses()
         if not self._per_player:
-            return Compiled(block=SmoothBlock(values, self._count, self.players, layout, precise, guesses, self._equality))
+            return Compiled(
+                block=SmoothBlock(values, self._count, self.players, layout, precise, guesses, self._equality)
+            )
         each, given = self._each, self._count // self._each
         if given not in (layout.players, len(self.players or ())):
             raise ValueError(
@@ -129,7 +133,8 @@ class Nonlinear(Constraint):
 
         shown = None if self.players is None else layout.members(self.players).repeat_interleave(each)
         return Compiled(
-            block=PlayerSmoothBlock(blocks, layout.players * each, None, layout, precise, guesses, self._equality), shown=shown
+            block=PlayerSmoothBlock(blocks, layout.players * each, None, layout, precise, guesses, self._equality),
+            shown=shown,
         )
 
     def forward(self, a: Tensor, dims: Any = None) -> Tensor:

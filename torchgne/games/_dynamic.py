@@ -178,7 +178,9 @@ class DynamicGame(PseudoGame):
     def _counted(self, stages: Stages) -> Stages:
         if stages.functions.path and self._path_count is None:
             with autodiff.no_graph():
-                self._path_count = stages.functions.path(stages.x0, torch.ones((), dtype=torch.long, device=self.device)).shape[-1]
+                self._path_count = stages.functions.path(
+                    stages.x0, torch.ones((), dtype=torch.long, device=self.device)
+                ).shape[-1]
         stages.count = self._path_count or 0 if stages.functions.path else 0
         return stages
 
@@ -193,7 +195,9 @@ class DynamicGame(PseudoGame):
         given, stages = super()._constraint_set(dtype, declared_only=declared_only), self._counted(self._stages())
         if not stages.count:
             return given
-        return ConstraintSet([*given.parts, Compiled(block=StageBlock(stages))], given.layout, self._dtype_marker.to(dtype))
+        return ConstraintSet(
+            [*given.parts, Compiled(block=StageBlock(stages))], given.layout, self._dtype_marker.to(dtype)
+        )
 
     def _jacobian_size(self) -> tuple[int, bool] | None:
         stages = self._stages()

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import autodiff, broadcasting, widening
-from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, select
+from .._core import autodiff, broadcasting
+from .._core.tensors import finite_or_zero, fixed_uniform, select
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint
@@ -126,5 +126,7 @@ def require_unmixed(game: PseudoGame, a: Tensor, claimed: Tensor, beside: Tensor
 
     for constraint in game._all_constraints():
         if isinstance(constraint, Nonlinear) and (fault := broadcasting.mixing_fault(constraint._values, points())):
-            raise ValueError(f"an {constraint._kind}'s {constraint._letter} cannot be used at the profile in question: {fault}")
+            raise ValueError(
+                f"an {constraint._kind}'s {constraint._letter} cannot be used at the profile in question: {fault}"
+            )
     game._require_unmixed(points)

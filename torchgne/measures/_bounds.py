@@ -212,7 +212,9 @@ class Bounds:
         self._lower = torch.where(usable, self._lower.maximum(found.lower), self._lower)
         self.cramped = deviation.any(found.cramped)
 
-    def probe_concavity(self, active: Tensor | None = None, *, search: bool = True, spent: Tensor | None = None) -> None:
+    def probe_concavity(
+        self, active: Tensor | None = None, *, search: bool = True, spent: Tensor | None = None
+    ) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.
 
         Without `search`, a probe anywhere in the box refutes. With it, only a feasible one does, unless

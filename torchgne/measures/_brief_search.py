@@ -21,7 +21,9 @@ _HILLTOPS = 2
 _STEPS = 10, 40
 
 
-def search(probe: _concavity.UtilityProbe, radius: Tensor, active: Tensor, spent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def search(
+    probe: _concavity.UtilityProbe, radius: Tensor, active: Tensor, spent: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `_concavity.search`, from a few starts that need not be feasible."""
     deviation = probe.deviation
     region, (lower, upper) = deviation.within(radius), deviation.region.typical_box()

@@ -133,7 +133,9 @@ def _tests(
 
     players = 1 if layout is None else layout.players
     own = x.new_ones(1, 1) if layout is None else layout.owner == torch.arange(players, device=x.device)[:, None]
-    weights = left_axis(own, x.ndim - 1) * torch.stack([unit.reciprocal(), tolerance.clamp_min(TINY**0.25) ** -2])[:, None]
+    weights = (
+        left_axis(own, x.ndim - 1) * torch.stack([unit.reciprocal(), tolerance.clamp_min(TINY**0.25) ** -2])[:, None]
+    )
     parts, felt = point.price_rows.finite().squared().apply(weights).movedim(1, -2)
     stiffness = finite_or_zero(inertia.STIFF / parts.maximum(_LEAST_PART * parts.sum(-2, keepdim=True)))
     active = (problem.equality | (point.values <= near_rows)).unsqueeze(-2)

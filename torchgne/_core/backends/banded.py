@@ -84,7 +84,11 @@ def _entries(system: System, path: Trajectory) -> np.ndarray:
     players, horizon, width = len(stages.dims), stages.horizon, path.steps.shape[-1]
     p = system.p + PRIMAL_SHIFT * system.scales.curvature
     if isinstance(jacobian, StageJacobian):
-        both, states, p = jacobian.hessians[0], jacobian.state_hessians, p if jacobian.shift is None else p + jacobian.shift
+        both, states, p = (
+            jacobian.hessians[0],
+            jacobian.state_hessians,
+            p if jacobian.shift is None else p + jacobian.shift,
+        )
     else:
         both, p = p.new_zeros(players, horizon, width, width), p + jacobian.diagonal()
         states = both[..., :size, :size]
@@ -118,7 +122,9 @@ class _Factors:
             self._left, self._right = self._left * left, self._right * right
         matrix = np.zeros(order * (2 * band.below + band.above + 1))
         matrix[band.stored] = entries
-        self._lu, self._pivots, _ = lapack.dgbtrf(matrix.reshape(order, -1).T, band.below, band.above, overwrite_ab=True)
+        self._lu, self._pivots, _ = lapack.dgbtrf(
+            matrix.reshape(order, -1).T, band.below, band.above, overwrite_ab=True
+        )
 
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         band = self._band
