@@ -10,6 +10,7 @@ from .layout import Layout, layout_of
 from .rows import StackedRows
 from .stages import StageJacobian, StageRows
 from .stages.definite import stage_test
+from .subset import Subset
 from .tensors import finite_or_zero
 
 # From a diagonal `(..., D)` to whether each player's matrix, with it added, is positive definite: `(..., n)`.
@@ -30,12 +31,14 @@ def own_test(jacobian: Jacobian, rows: StackedRows, weights: Tensor, layout: Lay
     """
     if isinstance(jacobian, StageJacobian) and not jacobian.is_dense:
         return stage_test(jacobian, next((part for part in rows.parts if isinstance(part, StageRows)), None), weights)
-    layout = layout or layout_of((jacobian.diagonal().shape[-1],), weights.device)
-    blocks = layout.diagonal_blocks(jacobian.full())
+    whole = jacobian.full()
+    layout = layout or layout_of((whole.shape[-1],), weights.device)
+    blocks = layout.diagonal_blocks(whole)
     blocks = (blocks + blocks.mT) / 2
     if weights.shape[-1]:
-        own = layout.pad(finite_or_zero(rows.matrix)).movedim(-3, -1)
-        blocks = blocks + own * weights.unsqueeze(-2) @ own.mT
+        used = Subset((weights != 0).any(-2))
+        own = layout.pad(finite_or_zero(used.of(rows.matrix, -2))).movedim(-3, -1)
+        blocks = blocks + own * used.of(weights, -1, 2).unsqueeze(-2) @ own.mT
     unused = 1 - layout.pad(torch.ones_like(layout.owner))
 
     def test(diagonal: Tensor) -> Tensor:
@@ -45,7 +48,7 @@ def own_test(jacobian: Jacobian, rows: StackedRows, weights: Tensor, layout: Lay
 
 
 def shifts(test: Test, diagonal: Tensor, unit: Tensor, layout: Layout) -> Tensor:
-    """`(..., n)`: an ample multiple of `unit` for each player to pass with, on top of `diagonal`; 0 if none is needed."""
+    """`(..., n)`: an ample multiple of `unit` with which each player passes, on top of `diagonal`. It may be 0."""
     passes = test(diagonal)
     if passes.all():
         return torch.zeros_like(passes, dtype=unit.dtype)

@@ -75,10 +75,10 @@ class Run:
         """The instances that the next step can still change."""
         moving, settled = ~self.ended & (self.steps < self.allowed), self._settled()
         moving = moving if settled is None else moving & ~settled
-        if self.defers and (solved := self.optimizer._solved()) is not None:
-            if (~solved).sum() <= _STRAGGLERS * solved.numel():
-                self.deferred = self.ended = ~solved
-                return torch.zeros_like(moving)
+        solved = self.optimizer._solved() if self.defers else None
+        if solved is not None and (~solved).sum() <= _STRAGGLERS * solved.numel():
+            self.deferred = self.ended = ~solved
+            return torch.zeros_like(moving)
         return moving
 
     def step(self, moving: Tensor) -> None:

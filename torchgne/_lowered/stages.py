@@ -35,7 +35,7 @@ class StagePayoffs(Payoffs):
         return -self.layout.unpad(own_columns(alone, self.layout).movedim(0, -2))
 
     def jacobian(self, a: Tensor) -> Jacobian:
-        return StageJacobian(self.stages.at(a), a.new_ones(self.layout.players))
+        return StageJacobian(self.stages.at(a))
 
     def sparse_own_hessians(self, a: Tensor, b: Tensor) -> None:
         return None

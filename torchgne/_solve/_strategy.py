@@ -125,7 +125,7 @@ class Strategy:
         return self._train_in_waves(optimizer, index, int(budget))
 
     def _train_in_waves(self, optimizer: Newton, index: Tensor, budget: int) -> Verdict:
-        """The slowest instances go on alone, from where they are. Where steps vary widely, that saves most of the work."""
+        """The slowest instances go on alone, from where they are. That pays where their steps vary widely."""
         verdict = self.monitor.train(optimizer, budget, self.request.tol, defers=len(index) >= _LEAST_WAVE)
         taken, state = int(verdict.steps.max()), KKTState.from_stored(optimizer._own_state)
         (left,) = verdict.has(Status.OUT_OF_STEPS).flatten().nonzero(as_tuple=True)
@@ -134,6 +134,7 @@ class Strategy:
         shape = verdict.steps.shape
         flat = verdict.map(lambda field: field.flatten(0, len(shape) - 1))
         rest = type(optimizer)._on(self.request.select(index[left]), nn.Parameter(flat.profile[left]))
+        assert isinstance(rest, Newton)
         rest._start = Start(patient=True, state=state.take(left))
         found = self._train_in_waves(rest, index[left], budget - taken)
         found.steps = found.steps + flat.steps[left]

@@ -224,7 +224,8 @@ class DynamicGame(PseudoGame):
 
     def _require_pointwise(self, profiles: Tensor, where: str) -> list[tuple[str, Callable[[Tensor], Tensor], Tensor]]:
         """Refuses methods that mix stages or instances. Returns each as a function of one tensor, with its points."""
-        path, size, found = Trajectory(self._stages(), profiles), self.x0.shape[-1], []
+        path, size = Trajectory(self._stages(), profiles), self.x0.shape[-1]
+        found: list[tuple[str, Callable[[Tensor], Tensor], Tensor]] = []
         for name, kind in zip(_NAMES, vars(path.stages.functions)):
             if getattr(path.stages.functions, kind) is None:
                 continue

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..subset import Subset
 from ..tensors import matvec
-from .system import DUAL_SHIFT, ELIMINATED_SHIFT, PRIMAL_SHIFT, Solve, System
+from .system import DUAL_SHIFT, ELIMINATED_SHIFT, PRIMAL_SHIFT, RIGID, Solve, System
 
 # Above this order, torch's batched LU on several CPU threads can hang inside MKL.
 _BATCHED_LU_ORDER = 128
@@ -40,25 +41,39 @@ def factor(system: System) -> Solve:
     size, count = p.shape[-1], system.q.shape[-1]
     if (count > size or (system.soft and count)) and count + size > _WHOLE_ORDER:
         return _eliminated(system, p, system.q + ELIMINATED_SHIFT * scales.row_scale)
-    q = system.q + DUAL_SHIFT * scales.row_scale
-    matrix = p.new_zeros(*p.shape[:-1], size + count, size + count)
-    matrix[..., :size, :size] = system.jacobian.full()
-    matrix[..., :size, size:] = -system.price_rows.matrix.mT
-    matrix[..., size:, :size] = system.rows.matrix
-    matrix.diagonal(dim1=-2, dim2=-1).add_(torch.cat([p, q], -1))
+    q, used = system.q + DUAL_SHIFT * scales.row_scale, _unsettled(system)
     left, right = scales.sides(torch.cat([p + scales.curvature, q + scales.row_scale], -1).rsqrt())
+    diagonal = torch.cat([p, used.of(q)], -1)
+    if used.index is not None:
+        left, right = (torch.cat([side[..., :size], used.of(side[..., size:])], -1) for side in (left, right))
+    matrix = p.new_zeros(*diagonal.shape, diagonal.shape[-1])
+    matrix[..., :size, :size] = system.jacobian.full()
+    matrix[..., :size, size:] = -used.of(system.price_rows.matrix, -2).mT
+    matrix[..., size:, :size] = used.of(system.rows.matrix, -2)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal)
     factors = LU(matrix.mul_(left.unsqueeze(-1)).mul_(right.unsqueeze(-2)))
 
     def solve(rx: Tensor, ry: Tensor) -> tuple[Tensor, Tensor]:
+        given = ry
+        if used.index is not None:
+            given, ry = ry / q, used.of(ry)
+            given = used.into(given, torch.zeros_like(ry))
+            rx = rx + matvec(system.price_rows.matrix.mT, given)
         step = right * factors.solve(left * torch.cat([rx, ry], -1))
-        return step[..., :size], step[..., size:]
+        return step[..., :size], used.into(given, step[..., size:])
 
     return solve
 
 
+def _unsettled(system: System) -> Subset:
+    """The rows whose `dy` depends on `dx`. A rigid q settles it for the others."""
+    return Subset(~(system.q >= RIGID * system.scales.row_scale))
+
+
 def _eliminated(system: System, p: Tensor, q: Tensor) -> Solve:
     rows, price_rows = system.rows.matrix, system.price_rows.matrix
-    matrix = system.jacobian.full() + price_rows.mT @ (rows / q.unsqueeze(-1))
+    used = _unsettled(system)
+    matrix = system.jacobian.full() + used.of(price_rows, -2).mT @ (used.of(rows, -2) / used.of(q).unsqueeze(-1))
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(p)
     unit = diagonal.abs().maximum(p).rsqrt()
     factors = LU(matrix.mul_(unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)))

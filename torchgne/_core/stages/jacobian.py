@@ -17,14 +17,14 @@ from .rows import StageRows
 
 @dataclass
 class StageJacobian(Jacobian):
-    """That of the field, with each player's cost times their entry of `weights` `(..., n)`.
+    """That of the field, with each player's cost times their entry of `weights` `(..., n)`, if given.
 
     The path's rows add their curvature times `y`, and `shift` adds to the diagonal. Nothing is computed until it
     is needed, so one pass gives the curvature of costs and rows together.
     """
 
     trajectory: Trajectory
-    weights: Tensor
+    weights: Tensor | None = None
     y: Tensor | None = None
     shift: Tensor | None = None
 
@@ -38,16 +38,26 @@ class StageJacobian(Jacobian):
     @cached_property
     def hessians(self) -> tuple[Tensor, Tensor]:
         """Each player's: over a stage's state and inputs, `(..., n, T, nx + m, nx + m)`; and over its next state."""
-        path, weights, size = self.trajectory, self.weights, self.trajectory.size
-        costates = path.costates * weights[..., None, None, :]
-        stages = costates.new_zeros(*costates.shape[:-3], weights.shape[-1], self.stages.horizon, size, size)
-        if self.y is not None:
-            costates = costates - StageRows(path, path.path_rows).costates(self.y)
-            stages += path.hessians("path", -self.y.unflatten(-1, (1, self.stages.horizon, -1)))
-        own = torch.diag_embed(-weights).unsqueeze(-2)
-        if self.stages.functions.final:
-            stages[..., -1:, :, :] += path.hessians("final", own)
-        return path.hessians("dynamics", costates.movedim(-1, -3)) + path.hessians("gains", own), stages
+        path, stages = self.trajectory, self.stages
+        y = None if self.y is None or (self.y.is_cpu and not self.y.any()) else self.y
+        # One pass through the dynamics serves the players, unless their part is known, and the rows.
+        costates = [path.costates] if path.cost_hessians is None else []
+        costates += [] if y is None else [-StageRows(path, path.path_rows).costates(y)]
+        if costates:
+            bent = path.hessians("dynamics", torch.cat(costates, -1).movedim(-1, -3))
+        if path.cost_hessians is None:
+            players, own = len(stages.dims), -torch.eye(len(stages.dims)).to(path.x).unsqueeze(-2)
+            both = bent[..., :players, :, :, :] + path.hessians("gains", own)
+            after = torch.zeros_like(both[..., : path.size, : path.size])
+            if stages.functions.final:
+                after[..., -1:, :, :] = path.hessians("final", own)
+            path.cost_hessians = both, after
+        both, after = path.cost_hessians
+        if self.weights is not None:
+            both, after = (part * self.weights[..., None, None, None] for part in (both, after))
+        if y is None:
+            return both, after
+        return both + bent[..., -1:, :, :, :], after + path.hessians("path", -y.unflatten(-1, (1, stages.horizon, -1)))
 
     @cached_property
     def state_hessians(self) -> Tensor:
@@ -86,15 +96,16 @@ class StageJacobian(Jacobian):
     @cached_property
     def _dense(self) -> DenseJacobian:
         (states, inputs, costates), stages = self._condensed, self.stages
-        horizon, moved = stages.horizon, self.trajectory.sensitivities[..., :-1, :, :]
-        matrix = torch.diag_embed(inputs.movedim(-3, -1), dim1=-4, dim2=-2)
+        moved = self.trajectory.sensitivities[:-1]
+
+        def square(rows: Tensor) -> Tensor:
+            return torch.cat([part.movedim(0, -3).flatten(-3, -2) for part in rows.split(list(stages.dims), -2)], -2)
+
         # An input's slope follows the earlier inputs through its state, and the later ones through its costate.
-        matrix[..., 1:, :, :, :] += (states[..., 1:, :, :] @ moved).unflatten(-1, (horizon, -1))
-        shares = zip(moved.unflatten(-1, (horizon, -1)).split(list(stages.dims), -1), costates.unbind(-4))
-        for rows, (own, costate) in zip(matrix.split(list(stages.dims), -3), shares):
-            product = own.flatten(-2).mT @ costate[..., 1:, :, :]
-            rows[..., 1:, :] += product.movedim(-3, -2).unflatten(-3, (horizon, -1))
-        matrix = stages.by_player(stages.by_player(matrix.flatten(-2).flatten(-3, -2)), -2)
+        before = states.movedim(-3, 0) @ moved
+        stages.add_to_own_stage(before, inputs.movedim(-3, 0))
+        shares = zip(costates.mT.movedim(-3, 0).unbind(-3), moved.split(list(stages.layout.dims), -1))
+        matrix = square(before).add_(square(torch.cat([costate @ own for costate, own in shares], -1)).mT)
         if self.shift is not None:
             matrix.diagonal(dim1=-2, dim2=-1).add_(self.shift)
         return DenseJacobian(matrix.double())
@@ -129,7 +140,7 @@ class StageJacobian(Jacobian):
         """The weights must be the same within each player."""
         if self.y is not None:
             return self._dense.scaled(row_weights)
-        weights = self.weights * self.stages.layout.pad(row_weights)[..., 0]
+        weights = self.stages.layout.pad(row_weights)[..., 0] * (1 if self.weights is None else self.weights)
         return StageJacobian(self.trajectory, weights, None, None if self.shift is None else self.shift * row_weights)
 
     def convexified(self) -> Jacobian:

@@ -97,6 +97,11 @@ class Stages:
         """Puts an axis that runs over stages and then inputs in the order of a profile."""
         return values.index_select(axis, _orders(self.dims, self.horizon, values.device)[1])
 
+    def add_to_own_stage(self, whole: Tensor, blocks: Tensor) -> None:
+        """Adds `blocks` `(T, ..., m)` to `whole` `(T, ..., D)`, each in the columns of its stage's inputs."""
+        places = _orders(self.dims, self.horizon, whole.device)[0]
+        whole.scatter_add_(-1, places.view(self.horizon, *(1,) * (whole.ndim - 2), -1).expand_as(blocks), blocks)
+
     def own(self, values: Tensor) -> Tensor:
         """From each player's `(..., n, T, m, k)`, the rows of their own inputs: `(..., T, m, k)`."""
         parts = values.split(list(self.dims), -2)
@@ -183,6 +188,8 @@ class Trajectory:
         for u, t in zip(self.u.unbind(0), times.unbind(0)):
             states.append(stages.functions.dynamics(states[-1], u, t))
         self.x = torch.stack(states)
+        # Each player's, once `StageJacobian` has found them.
+        self.cost_hessians: tuple[Tensor, Tensor] | None = None
 
     def utilities(self) -> Tensor:
         functions = self.stages.functions
@@ -268,6 +275,10 @@ class Trajectory:
 
     @cached_property
     def sensitivities(self) -> Tensor:
-        """`(..., T, nx, T * m)`: how each next state follows every stage's inputs."""
-        placed = torch.diag_embed(self.drives.movedim(-3, -1), dim1=-4, dim2=-2)
-        return self.forwards.vectors(placed.flatten(-2))
+        """`(T + 1, ..., nx, D)`: how each state follows the profile. Time comes first, so that no product copies it."""
+        moved = self.x.new_zeros(*self.x.shape, self.profile.shape[-1])
+        self.stages.add_to_own_stage(moved[1:], self.drives.movedim(-3, 0))
+        flat = moved.view(len(moved), -1, *moved.shape[-2:]).unbind(0)
+        for t, link in enumerate(self.links.reshape(len(flat[0]), *self.links.shape[-3:]).unbind(1), 1):
+            flat[t + 1].baddbmm_(link, flat[t])
+        return moved

@@ -38,7 +38,7 @@ class StageRows(Rows):
         return self.trajectory.stages.by_player((self.trajectory.drives.mT @ self.costates(y)).flatten(-3))
 
     def matrix(self) -> Tensor:
-        return self.trajectory.stages.by_player((self.coefficients @ self.trajectory.sensitivities).flatten(-3, -2))
+        return (self.coefficients.movedim(-3, 0) @ self.trajectory.sensitivities[1:]).movedim(0, -3).flatten(-3, -2)
 
     def sparse(self) -> Sparse:
         return Sparse.from_dense(self.matrix())
