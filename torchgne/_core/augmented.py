@@ -130,8 +130,8 @@ def _direction(lagrangian: _Lagrangian, point: Point, y: Tensor, jacobian: Jacob
     if all(torch.equal(*pair) for pair in zip(vars(active).values(), vars(more).values())):
         return first
     second = more.step(problem, soft, y, jacobian, lagrangian.scales, exact=False)[0]
-    blocked = torch.where(second < 0, x <= region.lower, x >= region.upper)
-    return select((point.stationarity(y) * second.masked_fill(blocked, 0)).sum(-1) < 0, second, first)
+    second = region.clamp(x + second) - x
+    return select((point.stationarity(y) * second).sum(-1) < 0, second, first)
 
 
 def _search(

@@ -341,7 +341,7 @@ class KKTSolver:
         self.state.update(mask, curvature=curvature)
         if not self.problem.region.linear:
             squares = point.rows.squared()
-            ratio = (squares.apply(curvature.reciprocal()) / squares.apply(first.reciprocal())).nan_to_num(1.0)
+            ratio = torch.div(*squares.apply(torch.stack([curvature, first]).reciprocal())).nan_to_num(1.0)
             self.state.update(mask, row_scale=self.state.first_row_scale * ratio)
 
     def _conclude(self, point: Point, y: Tensor, running: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ def _unless_saddle(profile: Profile, verdict: Verdict, held: Tensor, active: Ten
         found = check_nearby(profile, verdict.y, held, claimed)
         failed = claimed & ~found.passes
         verdict.each, verdict.lower = verdict.each & ~failed, verdict.lower.where(~failed, found.gain)
-        verdict.estimate = verdict.estimate.maximum(found.gain)
+        verdict.estimate, verdict.unresolved = verdict.estimate.maximum(found.gain), verdict.unresolved & ~failed
         verdict.response = select(failed, found.response.to(verdict.response), verdict.response)
     return verdict
 

@@ -27,6 +27,7 @@ from .._lowered.game import LoweredGame
 from .._lowered.projecting import feasible_start
 from ..games import PseudoGame
 from ..games._lowering import lower, lower_checked, require_game
+from ..measures._brief_search import SEARCHED_IN_FULL
 from ..optim import GameOptimizer
 from ..training import Solution
 
@@ -39,6 +40,8 @@ _NEWTON_ORDER = 3000
 _SMALL_PLAYER, _MANY_PLAYERS = 8, 100
 # Newton's restarts are cheap and run side by side. Those of a first-order method are neither.
 _NEWTON_RESTARTS, _FIRST_ORDER_RESTARTS = 48, 2
+# A plan of many variables is often wanted within a time, and so a failure must come soon.
+_COSTLY_RESTARTS = 4
 
 
 @dataclass
@@ -144,7 +147,9 @@ def make_request(
     if local:
         game = replace(game, local=True)
     if restarts is None:
-        restarts = 0 if solver is not None else _NEWTON_RESTARTS if chosen is optim.Newton else _FIRST_ORDER_RESTARTS
+        costly = (local or game.payoffs.checked) and game.layout.size > SEARCHED_IN_FULL
+        newton = _COSTLY_RESTARTS if costly else _NEWTON_RESTARTS
+        restarts = 0 if solver is not None else newton if chosen is optim.Newton else _FIRST_ORDER_RESTARTS
     return Request(
         game, batch, start, multipliers, count, chosen, solver is not None, tol, max_steps,
         restarts, seed, memory_budget, needs, size, weights, price_scale, end, suggested is not None,
@@ -237,10 +242,19 @@ def _require_room_for_results(game: LoweredGame, instances: int, budget: int) ->
 
 def random_starts(game: LoweredGame, numbers: Tensor, seed: int) -> Tensor:
     """Feasible starts `(*numbers.shape, D)`. Start k of an instance is the same in every batch."""
-    size = game.layout.size
+    return feasible_start(game.constraints, game.batch_shape, _draws(game, numbers, seed))
+
+
+def shaken_starts(game: LoweredGame, around: Tensor, numbers: Tensor, seed: int, shares: Tensor) -> Tensor:
+    """Starts that lie `shares` of the way from `around` to a random point, and heed only the bounds."""
+    lower, upper = game.constraints(game.dtype).region.typical_box()
+    drawn = lower.lerp(upper, _draws(game, numbers, seed))
+    return finite_or_zero(around).lerp(drawn, shares.clamp_max(1).unsqueeze(-1).to(around))
+
+
+def _draws(game: LoweredGame, numbers: Tensor, seed: int) -> Tensor:
     unique, position = numbers.unique(return_inverse=True)
-    draws = torch.stack([fixed_uniform((size,), game.like, (seed, k)) for k in unique.tolist()])
-    return feasible_start(game.constraints, game.batch_shape, draws[position])
+    return torch.stack([fixed_uniform((game.layout.size,), game.like, (seed, k)) for k in unique.tolist()])[position]
 
 
 def default_start(game: LoweredGame, x0: Tensor | None, batch: torch.Size) -> Tensor:

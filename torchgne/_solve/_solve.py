@@ -65,8 +65,8 @@ def solve(
         weights: positive `(*batch, n)`. Gives Rosen's normalised equilibrium, in which player i pays
             `multipliers / weights[i]`.
         solver: a class from `torchgne.optim`, or its name. Then no other is tried.
-        restarts: random restarts for an unsolved instance. By default 48 for Newton, 2 for the matrix-free
-            method, and none with a given `solver`.
+        restarts: random restarts for an unsolved instance. By default 48 for Newton, 4 for a dynamic game or
+            a `local` solve of over 16 variables, 2 for the matrix-free method, and none with a given `solver`.
         seed: for random starts. The global generator is never touched.
         memory_budget: bytes of working memory. Larger batches are solved in chunks.
         callbacks, progress: as for `Trainer`. Like the log's curves, they follow the first attempt.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._core import deadline
 from .._core.kkt import MARGIN
 from .._core.kkt_state import KKTState
-from .._core.tensors import WIDE, select
+from .._core.tensors import WIDE, largest, select
 from .._driver.solution import CODES
 from .._driver.verdict import Verdict
 from .._lowered.game import LoweredGame
@@ -18,7 +18,7 @@ from ..optim import EDA, Extragradient, GameOptimizer, Newton
 from ..optim._newton import Start
 from ..training import Status
 from ._monitor import Monitor
-from ._request import Request, default_start, random_starts
+from ._request import Request, default_start, random_starts, shaken_starts
 from ._starts import (
     better_responses,
     held_at_jumps,
@@ -35,7 +35,11 @@ _FALLBACK_STEPS = 300
 # Rounds of moving on from a better response, beyond one for each of the first players.
 _MOVES = 3
 _MOST_MOVES = 12
+# The share of a response's move within which a run has undone it.
+_BACK = 1e-6
 _FIRST_RESTARTS = 4
+# The share of the way to a random point by which each restart beside the best point goes further than the last.
+_SHAKE = 0.2
 # The share of the way from the anchor to the centre at which a small start lies.
 _SMALL = 1e-7
 # Restart numbers begin above those of the user's own starts.
@@ -160,13 +164,19 @@ class Strategy:
             game, old = request.select(self.index[part]), self.verdict.take(part)
             if isinstance(starts, range):
                 numbers = part.new_tensor(starts).unsqueeze(-1) + _LANE * (self._lane[part] + 1)
-                start = random_starts(game, numbers, request.seed)
+                start = self._new_starts(game, old, numbers)
             else:
                 start = starts[part].unsqueeze(0)
             budget = steps if request.max_steps is None else (request.max_steps - old.steps).clamp_max(steps)
             found = _best_of(self._train(solver, game, start, budget, **options))
             self.verdict, latest = self.verdict.put(part, self._merge(old, found)), latest.put(part, found)
         return latest
+
+    def _new_starts(self, game: LoweredGame, old: Verdict, numbers: Tensor) -> Tensor:
+        if self._second_order and (game.local or game.payoffs.checked) and game.constraints(WIDE).region.smooth:
+            # A projection onto curved rows would cost as much as the solve.
+            return shaken_starts(game, old.profile, numbers, self.request.seed, _SHAKE * (1 + numbers % _LANE))
+        return random_starts(game, numbers, self.request.seed)
 
     def _merge(self, old: Verdict, found: Verdict) -> Verdict:
         # A run that follows an unbounded gain only ends further out.
@@ -268,7 +278,10 @@ class Strategy:
             chosen = chosen & (starts != latest.profile).any(-1)
             if not chosen.any():
                 return
-            latest = self._retry(chosen, request.solver, starts, self._steps, hold=True)
+            left, latest = latest.profile, self._retry(chosen, request.solver, starts, self._steps, hold=True)
+            if number:
+                # Whoever is back where they were would only go round again.
+                chosen = chosen & (largest((latest.profile - left).abs()) > _BACK * largest((starts - left).abs()))
 
 
 def _best_of(runs: Verdict) -> Verdict:

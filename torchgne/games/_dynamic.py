@@ -1,7 +1,7 @@
 """Open-loop games over a finite horizon."""
 
 import copy
-import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._lowered.constraints import Compiled, ConstraintSet
 from .._lowered.payoffs import Payoffs
 from .._lowered.stages import StagePayoffs
 from ..constraints import Box, Constraint
+from ..constraints._frame import Frame
 from . import _arguments
 from ._base import PseudoGame
 
@@ -73,7 +74,7 @@ class DynamicGame(PseudoGame):
             raise ValueError(f"horizon must be at most {_LONGEST_HORIZON:,}, got {horizon:,}")
         state, listed = _as_state(x0), _arguments.constraint_list(constraints, len(inputs))
         if control_bounds is not None:
-            listed = [*listed, _bounds(control_bounds, inputs, horizon)]
+            listed = [*listed, _StageBounds(control_bounds, inputs, horizon)]
         super().__init__([horizon * dim for dim in inputs], listed, batch_shape=batch_shape, dtype=dtype, device=device)
         self.control_dims, self.horizon, self._data_batch = inputs, horizon, self.batch_shape
         # Numbers keep their precision, and have no say in the game's dtype.
@@ -164,8 +165,10 @@ class DynamicGame(PseudoGame):
         functions, dtype, widens = self._stage_functions(), self.dtype, self._widens
         if dtype != WIDE:
             functions = functions.map(lambda function: _in_either_dtype(function, dtype, widens))
-        x0 = self.x0.to(dtype).expand(*self.batch_shape, -1)
-        return Stages(functions, x0, self.control_dims, self.horizon, kinked=self._kinked)
+        x0, shape = self.x0, (*self.batch_shape, -1)
+        return Stages(
+            functions, lambda: x0.to(dtype).expand(shape), self.control_dims, self.horizon, kinked=self._kinked
+        )
 
     def _frozen(self) -> "DynamicGame":
         stages = self._counted(self._stages())
@@ -196,7 +199,9 @@ class DynamicGame(PseudoGame):
         if not stages.count:
             return given
         return ConstraintSet(
-            [*given.parts, Compiled(block=StageBlock(stages))], given.layout, self._dtype_marker.to(dtype)
+            [*given.parts, Compiled(block=StageBlock(stages, stages.leeway))],
+            given.layout,
+            self._dtype_marker.to(dtype),
         )
 
     def _jacobian_size(self) -> tuple[int, bool] | None:
@@ -251,23 +256,27 @@ def _as_state(value: Any, name: str = "x0") -> Tensor:
     return state
 
 
-def _bounds(pair: Any, dims: tuple[int, ...], horizon: int) -> Box:
-    if not (isinstance(pair, (tuple, list)) and len(pair) == 2):
-        raise TypeError(f"control_bounds must be a pair (lower, upper), got {pair!r}")
+class _StageBounds(Box):
+    """Bounds on one stage's inputs, which hold at every stage."""
 
-    def side(bound: Any, absent: float) -> Any:
-        data = as_data(absent if bound is None else bound, "control_bounds", infinite=True)
-        if data.shape[-1:] not in ((), (1,), (sum(dims),)):
-            raise ValueError(f"control_bounds must broadcast against u, (*batch, {sum(dims)}), got {tuple(data.shape)}")
-        if data.shape[-1:] in ((), (1,)):
-            return bound
-        spread = torch.cat([part.tile(horizon) for part in data.split(list(dims), -1)], -1)
-        return spread if declared_dtype(bound) or isinstance(bound, Tensor) else spread.tolist()
+    def __init__(self, pair: Any, dims: tuple[int, ...], horizon: int) -> None:
+        if not (isinstance(pair, (tuple, list)) and len(pair) == 2):
+            raise TypeError(f"control_bounds must be a pair (lower, upper), got {pair!r}")
+        try:
+            super().__init__(*pair)
+        except (TypeError, ValueError) as error:
+            raise type(error)(re.sub("^(Box|_StageBounds)", "control_bounds", str(error))) from None
+        self.control_dims, self.horizon = dims, horizon
+        for side in (self.lower, self.upper):
+            if side.shape[-1:] not in ((), (1,), (sum(dims),)):
+                raise ValueError(
+                    f"control_bounds must broadcast against u, (*batch, {sum(dims)}), got {tuple(side.shape)}"
+                )
 
-    try:
-        return Box(side(pair[0], -math.inf), side(pair[1], math.inf))
-    except ValueError as error:
-        raise ValueError(str(error).replace("Box", "control_bounds", 1)) from None
+    def _over_variables(self, data: Tensor, name: str, frame: Frame) -> Tensor:
+        if data.shape[-1:] not in ((), (1,)):
+            data = torch.cat([part.tile(self.horizon) for part in data.split(list(self.control_dims), -1)], -1)
+        return super()._over_variables(data, name, frame)
 
 
 def _shaped(method: Callable[..., Any], name: str, count: int | None) -> Callable[..., Tensor]:

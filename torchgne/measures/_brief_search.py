@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core import duality
+from .._core import duality, projection
+from .._core.jacobians import DenseJacobian
 from .._core.kkt import solve_kkt
 from .._core.tensors import select
 from . import _concavity
@@ -33,9 +34,16 @@ def search(
     if deviation.layout.width > NEWTON_WIDTH:
         x, y = maximise(deviation, region, starts, chosen, _STEPS[0], descend=True)
     else:
-        problem = replace(deviation.problem(region), avoids_saddles=True)
+        # The utilities' Hessians would be most of the cost, and an ascent needs no exact ones.
+        problem = deviation.problem(region)
+        known = problem.jacobian_at(deviation.origin).full()
+        problem = replace(problem, jacobian=lambda x: DenseJacobian(known.expand(*x.shape, -1)), avoids_saddles=True)
         state = solve_kkt(problem, starts, active=chosen, max_steps=steps, bent=True).state
         x, y = state.x, region.signed(state.y)
+        # An ascent that was cut short is not yet feasible.
+        promising = chosen & (deviation.gain(x) > 0) & ~deviation.allows(x)
+        if promising.any():
+            x = select(promising, projection.project(region, x, deviation.eps, x, promising).x, x)
     return _concavity.best_of(deviation, x, y, starts)
 
 

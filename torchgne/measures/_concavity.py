@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff, duality, projection
+from .._core.host import surely_all
 from .._core.region import Region
 from .._core.sparse import Sparse
+from .._core.stages import StageJacobian
+from .._core.stages.definite import stage_test
 from .._core.tensors import TINY, finite_or_zero, fixed_uniform, left_axis, norm, select
+from .._lowered.equilibrium import equilibrium_problem
 from . import _rays
 from ._crossings import Crossings
 from ._deviation import Deviation
@@ -91,7 +95,7 @@ def _sum_is_bent(
     start, slope = autodiff.value_and_gradient(priced, x)
     # A row is near 0 where it has a price, so its value says nothing of the terms that were rounded.
     terms = start.abs() + finite_or_zero(slope * x).abs().sum(-1)
-    bent = _curves_up(priced, x, box[1] - box[0], slack, eps)
+    bent = torch.zeros_like(start, dtype=torch.bool)
 
     def value(z: Tensor, within: Box | None) -> Tensor:
         inside = z if within is None else z.clamp(*within)
@@ -102,7 +106,7 @@ def _sum_is_bent(
         along = (slope * (rays.ends - x)).sum(-1)
         values = rays.map(partial(value, within=rays.box), 1)
         bent = bent | rays.bent(values - start, lambda: terms, along, lambda stops: slack, eps)
-    return bent
+    return bent if surely_all(bent) else bent | _curves_up(priced, x, box[1] - box[0], slack, eps)
 
 
 class UtilityProbe:
@@ -159,6 +163,8 @@ class UtilityProbe:
         """Whether the Hessian at the profile has a positive eigenvalue."""
         profile, layout, slack = self.profile, self.profile.layout, self.slack_in_box
         widths = layout.pad(self._widths)
+        if self._concave_by_stages():
+            return torch.zeros_like(slack, dtype=torch.bool)
         if layout.width > NEWTON_WIDTH and not profile.game.payoffs.affine:
             if profile.sparse_hessians and _dominant(profile.sparse_hessians, profile.eps):
                 return torch.zeros_like(slack, dtype=torch.bool)
@@ -168,6 +174,15 @@ class UtilityProbe:
         if hessians.diagonal:
             return -(hessians.entries * widths.square()).amin(-1) > slack
         return _indefinite(hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), slack, profile.eps)
+
+    def _concave_by_stages(self) -> bool:
+        """Over a long horizon, a Riccati recursion shows in linear time that no eigenvalue is positive."""
+        game, x = self.profile.game, self.profile.x
+        if not (game.payoffs.checked and game.jacobian_size):
+            return False
+        jacobian = equilibrium_problem(game, game.is_general).jacobian_at(x)
+        slack = finite_or_zero(self.profile.layout.spread(self.slack_in_box) / self._widths.square())
+        return isinstance(jacobian, StageJacobian) and bool(stage_test(jacobian, None, x[..., None, :0])(slack).all())
 
     def _regrets_at(self, x: Tensor, box: Box | None, feasible_only: bool) -> Tensor:
         deviation, profile = self.deviation, self.profile

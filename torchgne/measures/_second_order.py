@@ -28,8 +28,8 @@ _CLEAR, _LACKING = 1e-7, 1e-5
 _INFLECTION = 10.0
 # A row does not hold a player who has less than this share of its squared slopes.
 _LEAST_PART = 1e-12
-# Shares of a player's length: the step that shows a kink, and how far the search goes.
-_NUDGE, _NEARBY = 1e-6, 0.05
+# Shares of a player's length: the step that shows a kink but no smooth bend, and how far the search goes.
+_NUDGES, _NEARBY = {torch.float64: 1e-6, torch.float32: 1e-4}, 0.05
 _DIRECTIONS = 2
 
 
@@ -55,10 +55,14 @@ def check_nearby(profile: Profile, y: Tensor, held: Tensor, active: Tensor) -> N
     unclear = each & ~clear
     if not unclear.any():
         return Nearby(torch.ones_like(active), profile.x, torch.zeros_like(profile.violation))
-    reach = deviation.from_profile(_NEARBY * lengths)
+    # Where a utility is flat, the bounds may be all that tells its unit.
+    widths = _widths(profile.region)
+    far = torch.where(widths.isfinite(), widths, lengths)
+    near, reach = (deviation.from_profile(_NEARBY * each) for each in (lengths, far))
     region, origin = deviation.region, deviation.origin
     box = Region(region.clamp(origin - reach), region.clamp(origin + reach), region.blocks)
-    x, _, gain = _concavity.search(deviation, box.clamp(origin + _directions(origin) * reach), box, unclear)
+    starts = box.clamp(origin + torch.cat([_directions(origin) * each for each in (near, reach)]))
+    x, _, gain = _concavity.search(deviation, starts, box, unclear)
     beaten = unclear & (gain > _negligible(deviation, deviation.multipliers(y), x))
     passes = ~(beaten | (unclear & (saddle | deadline.expired()))).any(-1)
     return Nearby(passes, deviation.to_profile(select(beaten, x, origin)), torch.where(beaten, gain, 0).sum(-1))
@@ -85,7 +89,8 @@ def _negligible(deviation: Deviation, y: Tensor, x: Tensor) -> Tensor:
 def _gains_at_once(deviation: Deviation, y: Tensor, lengths: Tensor) -> Tensor:
     """`(..., n)`: whether a tiny step raises the Lagrangian, as it does at a kink or a jump that autograd misses."""
     region, origin = deviation.region, deviation.origin
-    nudged = region.clamp(origin + _NUDGE * deviation.from_profile(lengths) * _directions(origin))
+    nudge = _NUDGES[deviation.profile.game.dtype] * deviation.from_profile(lengths)
+    nudged = region.clamp(origin + nudge * _directions(origin))
     points = torch.cat([origin.unsqueeze(0), nudged])
 
     def lagrangian(x: Tensor) -> Tensor:

@@ -18,9 +18,10 @@ from .rows import StageRows
 
 @dataclass
 class StageBlock(Block):
-    """`path + shift >= 0` at each stage after the first."""
+    """`path + leeway + shift >= 0` at each stage after the first."""
 
     stages: Stages
+    leeway: Tensor | None = None
     shift: Tensor | float = 0.0
     is_smooth = True
 
@@ -33,7 +34,8 @@ class StageBlock(Block):
         return self.stages.kinked
 
     def values(self, x: Tensor) -> Tensor:
-        return self.stages.followed(x).path_values + self.shift
+        values = self.stages.followed(x).path_values
+        return (values if self.leeway is None else values + self.leeway.to(values)) + self.shift
 
     def _rows(self, x: Tensor) -> StageRows:
         path = self.stages.at(x)
@@ -58,7 +60,8 @@ class StageBlock(Block):
         return replace(self, shift=self.shift + amount)
 
     def select(self, selection: Selection) -> "StageBlock":
-        return replace(self, stages=self.stages.select(selection))
+        leeway = None if self.leeway is None else selection.take(self.leeway, 1)
+        return replace(self, stages=self.stages.select(selection), leeway=leeway)
 
     def own_set(self, layout: Layout, a: Tensor, shift: Tensor) -> OwnSet:
         joint = self.shifted(shift)

@@ -68,6 +68,9 @@ class StageJacobian(Jacobian):
     @cached_property
     def _condensed(self) -> tuple[Tensor, Tensor, Tensor]:
         """With all later inputs held: the stage's slopes in its state and in its inputs, and the costates' in those."""
+        return self.stages.reused("condensed", (self.trajectory.steps, *self.hessians), self._condense)
+
+    def _condense(self) -> tuple[Tensor, Tensor, Tensor]:
         path, size, both = self.trajectory, self.trajectory.size, self.hessians[0]
         to_go = Recurrence(path.links.mT.unsqueeze(-4), backwards=True).matrices(self.state_hessians)
         steps = path.steps.unsqueeze(-4)
@@ -95,6 +98,10 @@ class StageJacobian(Jacobian):
 
     @cached_property
     def _dense(self) -> DenseJacobian:
+        matrix = self.stages.reused("dense", (self.trajectory.steps, *self._condensed), self._assemble)
+        return DenseJacobian(matrix if self.shift is None else matrix + torch.diag_embed(self.shift))
+
+    def _assemble(self) -> Tensor:
         (states, inputs, costates), stages = self._condensed, self.stages
         moved = self.trajectory.sensitivities[:-1]
 
@@ -105,10 +112,7 @@ class StageJacobian(Jacobian):
         before = states.movedim(-3, 0) @ moved
         stages.add_to_own_stage(before, inputs.movedim(-3, 0))
         shares = zip(costates.mT.movedim(-3, 0).unbind(-3), moved.split(list(stages.layout.dims), -1))
-        matrix = square(before).add_(square(torch.cat([costate @ own for costate, own in shares], -1)).mT)
-        if self.shift is not None:
-            matrix.diagonal(dim1=-2, dim2=-1).add_(self.shift)
-        return DenseJacobian(matrix.double())
+        return square(before).add_(square(torch.cat([costate @ own for costate, own in shares], -1)).mT).double()
 
     def full(self) -> Tensor:
         return self._dense.matrix

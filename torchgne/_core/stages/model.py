@@ -4,17 +4,21 @@ import collections
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .. import autodiff, broadcasting
+from ..host import might_any
 from ..layout import Layout, layout_of
 from ..selection import Selection
-from ..tensors import broadcast
+from ..tensors import WIDE, broadcast, fixed_uniform
 from . import pointwise
 from .pointwise import Compression, Function
 from .recurrence import Recurrence, later
+
+_Made = TypeVar("_Made")
 
 # A step asks for the field, the rows and their derivatives at one point, and a line search returns to the last.
 _REMEMBERED = 3
@@ -22,6 +26,8 @@ _REMEMBERED = 3
 _SHORT = 200
 # A multiplication in a banded LU, with its assembly, takes as long as about this many in a dense one.
 _BANDED_COST = 30
+# The roundings by which an earlier solve and a step of the dynamics may have missed a limit.
+_ROUNDINGS = 64
 
 
 @dataclass(frozen=True)
@@ -51,14 +57,14 @@ class Stages:
     """The functions of a game, whose data must not change while this is in use.
 
     Attributes:
-        x0: `(*batch, nx)`, with all the game's batch axes.
+        start: gives `x0`. It is asked each time, as a view that was taken without a graph would have none.
         count: the rows of `path` at each stage.
         kinked: the functions have kinks, so each evaluation must be seen by whoever follows them.
         alone: the game has no other rows than those of `path`.
     """
 
     functions: StageFunctions
-    x0: Tensor
+    start: Callable[[], Tensor]
     dims: tuple[int, ...]
     horizon: int
     count: int = 0
@@ -66,7 +72,14 @@ class Stages:
     alone: bool = False
     compressions: dict[str, Compression] = field(default_factory=lambda: collections.defaultdict(Compression))
     _recent: list["Trajectory"] = field(default_factory=list, init=False)
+    _derived: dict[str, tuple[tuple[Tensor, ...], Any]] = field(default_factory=dict, init=False)
     _chosen: "tuple[Selection, Stages] | None" = field(default=None, init=False)
+
+    @cached_property
+    def x0(self) -> Tensor:
+        """`(*batch, nx)`, with all the game's batch axes and no graph."""
+        with autodiff.no_graph():
+            return self.start().detach()
 
     @property
     def inputs(self) -> Layout:
@@ -117,6 +130,18 @@ class Stages:
         self._recent = [found, *self._recent[: _REMEMBERED - 1]]
         return found
 
+    def reused(self, name: str, given: tuple[Tensor, ...], make: Callable[[], _Made]) -> _Made:
+        """What `make` derives from `given` alone. In a linear-quadratic game, every step asks for the same."""
+        if not given[0].is_cpu or any(tensor.requires_grad for tensor in given):
+            return make()
+        known = self._derived.pop(name, None)
+        if known is None or not all(
+            old.dtype == new.dtype and torch.equal(old, new) for old, new in zip(known[0], given)
+        ):
+            known = None
+        self._derived[name] = known = known or (given, make())
+        return known[1]
+
     def followed(self, a: Tensor) -> "Trajectory":
         """The trajectory, with a graph if one is being recorded."""
         fresh = self.kinked or autodiff.tracking() or torch.compiler.is_compiling()
@@ -132,13 +157,32 @@ class Stages:
                 selection.guessed = True
             else:
                 functions = functions.map(lambda function: _embedded(function, selection))
-            self._chosen = selection, replace(self, functions=functions, x0=selection.take(self.x0, 1))
+            self._chosen = selection, replace(self, functions=functions, start=lambda: selection.take(self.start(), 1))
         return self._chosen[1]
+
+    @cached_property
+    def leeway(self) -> Tensor | None:
+        """What to add to the rows that no input can change, where they fail by the rounding of `x0` alone.
+
+        A closed loop that has just touched a limit starts from such a state.
+        """
+        with autodiff.no_graph():
+            path = self.at(torch.zeros(*self.x0.shape[:-1], self.layout.size, dtype=WIDE, device=self.x0.device))
+            lacking = (-path.path_values).clamp_min(0)
+            if not might_any(lacking > 0):
+                return None
+            sizes = path.x.abs().cummax(0).values[1:].movedim(0, -2)
+            rounding = _ROUNDINGS * (torch.finfo(self.x0.dtype).eps * sizes + torch.finfo(WIDE).eps)
+            slight = (lacking > 0) & (lacking <= (path.path_rows.abs() @ rounding.unsqueeze(-1)).flatten(-3))
+            if not might_any(slight):
+                return None
+            other = self.at(path.profile + fixed_uniform(path.profile.shape[-1:], path.profile, seed=43))
+            return torch.where(slight & (other.path_values == path.path_values), lacking, 0)
 
     @cached_property
     def _ignores_batch(self) -> bool:
         """Whether the functions give the same values on instances in another order and number."""
-        x = self.x0.detach()
+        x = self.x0
         size = next(size for size in range(2, 2 + x.ndim) if size not in x.shape[:-1])
         index = torch.arange(size, device=x.device) % x[..., 0].numel()
         u, t = x.new_ones(*x.shape[:-1], sum(self.dims)), index.new_zeros(())
@@ -184,7 +228,7 @@ class Trajectory:
         self.u = stages.by_stage(a.expand(*lead, -1)).movedim(-2, 0).contiguous()
         times = torch.arange(stages.horizon + 1, device=a.device)
         self.t = times.reshape(-1, *(1,) * len(lead))
-        states = [stages.x0.to(a.dtype).expand(*lead, -1)]
+        states = [stages.start().to(a.dtype).expand(*lead, -1)]
         for u, t in zip(self.u.unbind(0), times.unbind(0)):
             states.append(stages.functions.dynamics(states[-1], u, t))
         self.x = torch.stack(states)
@@ -243,11 +287,11 @@ class Trajectory:
 
     @cached_property
     def forwards(self) -> Recurrence:
-        return Recurrence(self.links)
+        return self.stages.reused("forwards", (self.links,), lambda: Recurrence(self.links))
 
     @cached_property
     def backwards(self) -> Recurrence:
-        return Recurrence(self.links.mT, backwards=True)
+        return self.stages.reused("backwards", (self.links,), lambda: Recurrence(self.links.mT, backwards=True))
 
     @cached_property
     def _cost_slopes(self) -> Tensor:
@@ -276,6 +320,9 @@ class Trajectory:
     @cached_property
     def sensitivities(self) -> Tensor:
         """`(T + 1, ..., nx, D)`: how each state follows the profile. Time comes first, so that no product copies it."""
+        return self.stages.reused("sensitivities", (self.steps,), self._sensitivities)
+
+    def _sensitivities(self) -> Tensor:
         moved = self.x.new_zeros(*self.x.shape, self.profile.shape[-1])
         self.stages.add_to_own_stage(moved[1:], self.drives.movedim(-3, 0))
         flat = moved.view(len(moved), -1, *moved.shape[-2:]).unbind(0)

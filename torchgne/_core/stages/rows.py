@@ -66,6 +66,10 @@ class _Squares(StageRows):
     """Weighted sums of squared entries are variances, which pass through the dynamics as a matrix."""
 
     def apply(self, x: Tensor) -> Tensor:
+        path = self.trajectory
+        return path.stages.reused("variances", (path.steps, self.coefficients, x.clone()), lambda: self._variances(x))
+
+    def _variances(self, x: Tensor) -> Tensor:
         path, rows = self.trajectory, self.coefficients
         variances = path.forwards.matrices(path.drives * path.stages.by_stage(x).unsqueeze(-2) @ path.drives.mT)
         return (rows @ variances * rows).sum(-1).clamp_min(0).flatten(-2)
