@@ -27,7 +27,7 @@ CPU_BUILDS = "https://download.pytorch.org/whl/cpu"
 # By task: what to install, and the commands to run. Extra arguments go to the last command.
 TASKS = {
     "demo": (".", [["-m", "torchgne", "solve", "river-basin", "--log-dir", "runs/river-basin"]]),
-    "test": (".[dev]", [["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "-q"]]),
+    "test": (".[dev]", [["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-q"]]),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check", "."], ["-m", "ruff", "format", "--check", "."], ["-m", "mypy"]],

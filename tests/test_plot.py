@@ -4,6 +4,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgne as tg
+from tests.support.driving import Linear
 from tests.support.games import Market, close, rand, start, unconverged
 
 pytestmark = unconverged
@@ -52,3 +53,19 @@ def test_regret_bars_and_logging_a_figure(tmp_path):
     trainer.log_figure("after", ax.figure)
     log = EventAccumulator(str(tmp_path)).Reload()
     assert [image.step for image in log.Images("regrets")] == [0, 10] and len(log.Images("after")) == 1
+
+
+def test_trajectories_are_drawn_in_the_plane_or_against_time():
+    game = Linear(4)
+    a = rand(24)
+    states = game.states(a)
+    paths = tg.plot.trajectories(game, a, [(0, 1), (4, 2)], names=["$x^", "_second"])
+    paths.figure.canvas.draw()
+    close(paths.lines[2].get_xydata(), states[:, [4, 2]])
+    assert len(paths.get_legend().get_texts()) == 2
+    close(tg.plot.trajectories(game, a).lines[5].get_ydata(), states[:, 5])
+    with pytest.raises(ValueError, match="positions"):
+        tg.plot.trajectories(game, a, [(0, 6)])
+    with pytest.raises(ValueError, match="one instance"):
+        tg.plot.trajectories(game, rand(2, 24))
+    plt.close("all")

@@ -176,3 +176,31 @@ class Linear(tg.DynamicGame):
         """The arguments of `daqp.solve(..., is_avi=True)`."""
         (M, q, S, free), limit, bounds = self.condensed(), float(self.limit), np.full(6 * self.horizon, 2.0)
         return M, q, S, np.r_[bounds, limit - free], np.r_[-bounds, -limit - free]
+
+
+class Pursuit(tg.DynamicGame):
+    """A chaser wants to be near a runner, who wants to be at a goal and away from the chaser. They may not touch."""
+
+    START, GOAL, FEAR = (-2.0, 0.6, 0.0, 1.5, 0.0, 0.0, 0.2, 1.0), (3.0, 1.0), 0.03
+
+    def __init__(self, x0=START, greed=0.1, horizon=15):
+        super().__init__([2, 2], horizon, x0, control_bounds=(-2, 2), dtype=torch.float64)
+        self.greed = greed
+
+    dynamics = Crossing.dynamics
+
+    def terminal_utilities(self, x):
+        gap, miss = (x[..., :2] - x[..., 4:6]).square().sum(-1), (x[..., 4:6] - x.new_tensor(self.GOAL)).square()
+        return torch.stack([-self.greed * gap, self.FEAR * gap - 0.3 * miss.sum(-1)], -1)
+
+    stage_utilities = Crossing.stage_utilities
+
+    def path_constraints(self, x, t):
+        return (x[..., :2] - x[..., 4:6]).square().sum(-1, keepdim=True) - DISTANCE**2
+
+    def by_hand(self, a):
+        """Both costs, up to constants, and the rows, by NumPy."""
+        chaser, runner = CrossingByHand(self.x0.numpy(), [self.GOAL] * 2, self.horizon)._rollout(a)
+        gaps, efforts = ((chaser - runner) ** 2).sum(-1), EFFORT * (a.reshape(2, -1) ** 2).sum(-1)
+        misses = 0.3 * ((runner - self.GOAL) ** 2).sum()
+        return efforts + np.array([self.greed * gaps.sum(), misses - self.FEAR * gaps.sum()]), gaps - DISTANCE**2

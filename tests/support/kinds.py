@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import torchgne as tg
+from tests.support.driving import Linear
 from tests.support.games import Market, functional, rand, tensor
 from tests.support.networks import city
 from torchgne import constraints as C
@@ -96,6 +97,8 @@ GAMES = {
     "simplex": lambda: pulled(C.Simplex(), dims=(2, 3)),
     "budget": lambda: pulled(C.Box(0), C.Budget([0.5, 0.7], exact=True)),
     "own curves": lambda: pulled(C.Inequality(lambda a: 1 - a.unflatten(-1, (2, 2)).square().sum(-1), per_player=True)),
+    "affine equality": lambda: pulled(C.Equality(lambda a: a.sum(-1) - 1)),
+    "stages": lambda: Linear(3),
     "general": lambda: pulled(C.Box(0), C.LinearInequality([[1, 1, 1, 0]], [2], players=[0])),
 }  # fmt: skip
 
