@@ -26,6 +26,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import torch  # noqa: E402
+from dynamic_models import DYNAMIC_MODELS, Horizon, closed_loop  # noqa: E402
 from economic_models import ECONOMIC_MODELS  # noqa: E402
 from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
 from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps, Workload  # noqa: E402
@@ -33,13 +34,14 @@ from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps, Workload  # 
 import torchgne as tg  # noqa: E402
 from tests.support import device as devices  # noqa: E402
 
-WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS | ECONOMIC_MODELS
+WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS | ECONOMIC_MODELS | DYNAMIC_MODELS
 # By option: what grows, its workload, and the smaller of two sizes that are ten times apart.
 GROWTH = {
     "cars": ("cars", lambda size: Cars(size, "separable"), 10_000),
     "batch": ("Cournot games", Cournot, 10_000),
     "more-batteries": ("batteries", Batteries, 1000),
     "more-players": ("network players", Network, 10_000),
+    "more-stages": ("stages", Horizon, 100),
 }
 
 
@@ -92,7 +94,7 @@ def child(task: str, *arguments: str) -> dict:
             return compilation()
     make = GROWTH[task][1]
     workload = make(int(arguments[0]))
-    make(200).ours()
+    make(min(200, GROWTH[task][2] // 5)).ours()
     before = peak_megabytes()
     seconds = timed(workload.ours, 3, warm_up=False)[0]
     return {"seconds": seconds, "peak": peak_megabytes(), "added": peak_megabytes() - before, "bound": workload.bound}
@@ -156,7 +158,7 @@ def scaling(task: str) -> None:
 
 
 def main() -> None:
-    extras = [*GROWTH, "compile"]
+    extras = [*GROWTH, "closed-loop", "compile"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
     parser.add_argument("--quick", action="store_true", help="tiny instances, once each: only shows that it runs")
@@ -179,6 +181,8 @@ def main() -> None:
     for task in GROWTH:
         if task in options.only:
             scaling(task)
+    if "closed-loop" in options.only:
+        closed_loop(30, 10, ("lemke", "dr_daqp") if Workload().peer_available() else ())
     if "compile" in options.only:
         run = in_fresh_process("compile")
         print(

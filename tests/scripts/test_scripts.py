@@ -21,6 +21,21 @@ def test_the_learned_tax_meets_the_limits(script):
     assert (tax >= 0).all() and 99.9 < pollution.max() <= 100
 
 
+def test_the_cars_merge_and_keep_their_distance(script, tmp_path):
+    driven, steps = script("merge", tmp_path / "merge.png")
+    along, across = (driven[:, :2] - driven[:, 4:6]).T
+    assert 0.95 < ((along / 5) ** 2 + (across / 2.5) ** 2).min() < 1.05 and driven[-1, [1, 5]].abs().max() < 0.3
+    assert 2 * sum(steps[1:]) < steps[0] * len(steps)
+
+
+def test_a_goal_is_recovered_within_the_noise(script, tmp_path):
+    close(*script("recover_goal", tmp_path / "goal.png"), 0.03)
+
+
+def test_feedback_gains_solve_the_coupled_riccati_equations(script):
+    close(*script("feedback_gains"), 1e-9)
+
+
 def test_the_true_costs_are_recovered(script):
     close(*script("recover_costs"), 1e-3)
 
@@ -78,7 +93,7 @@ def test_quick_benchmark_checks_its_answers(monkeypatch):
     command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick"]
     rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
     errors = [float(row[3]) for row in rows if row[3].strip()]
-    assert len(errors) == 18 and max(errors) < 1e-8
+    assert len(errors) == 26 and max(errors) < 1e-8
 
 
 def test_the_benchmark_runs_on_a_device():
