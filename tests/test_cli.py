@@ -95,3 +95,8 @@ def test_the_tensorboard_command_suits_the_shell(system, program, folder, tmp_pa
         patch.setattr(sys, "executable", str(tmp_path / "env/python"))
         command = _tensorboard_command("my runs")
     assert command.endswith(f"{program} --logdir {folder}") and command.startswith("env")
+
+
+def test_a_local_equilibrium_succeeds_where_it_is_asked_for(capsys):
+    assert main(["solve", "river-basin", "--accept-local", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["status"] == "local"

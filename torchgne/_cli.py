@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("list", help="list the named games")
     run = commands.add_parser(
         "solve", help="solve a game", allow_abbrev=False,
-        epilog="Exit codes: 0 if every instance converged, 1 if not, 2 for bad input, 130 after Ctrl-C.",
+        epilog="Exit codes: 0 if every instance is solved, 1 if not, 2 for bad input, 130 after Ctrl-C.",
     )  # fmt: skip
     run.add_argument("game", help="a name from `torchgne list`, or FILE.py:FACTORY for a function that returns a game")
     run.add_argument("--solver", type=str.lower, choices=["auto", *SOLVERS], default="auto")
@@ -44,6 +44,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--max-steps", type=int)
     run.add_argument("--starts", type=int, help="run this many starts side by side")
     run.add_argument("--seed", type=int, default=0, help="for random starts")
+    # Not --local, which would make abbreviations of --log-dir ambiguous.
+    run.add_argument("--accept-local", action="store_true", help="ask only for a local equilibrium")
     run.add_argument("--log-dir", metavar="FOLDER", help="log to TensorBoard here")
     run.add_argument("--plot", metavar="FILE", help="draw the run to a .png, .svg or .pdf file")
     run.add_argument("--json", action="store_true", help="print the solution as JSON, with null for NaN and inf")
@@ -124,6 +126,7 @@ def _solve(options: argparse.Namespace) -> int:
                     game, tol=options.tol, max_steps=options.max_steps, starts=options.starts, seed=options.seed,
                     solver=None if options.solver == "auto" else options.solver, log_dir=options.log_dir,
                     callbacks=[watcher] if options.plot or options.log_dir else [], progress=sys.stderr.isatty(),
+                    local=options.accept_local,
                 )  # fmt: skip
         except Interrupted as error:
             if error.solution is None:
@@ -136,7 +139,7 @@ def _solve(options: argparse.Namespace) -> int:
         _print_summary(solution, options, folder)
     if options.plot:
         _draw(game, solution, watcher, options.plot)
-    return _INTERRUPTED if interrupted else 0 if solution.converged.all() else _UNCONVERGED
+    return _INTERRUPTED if interrupted else 0 if solution.solved.all() else _UNCONVERGED
 
 
 def _print_summary(solution: Solution, options: argparse.Namespace, folder: Path | None) -> None:

@@ -46,8 +46,8 @@ def solve(
         timeout: the seconds to wait for the other ranks once this one is done. A rank that died or raised
             gives a `RuntimeError` on all the others.
         group: a process group; by default all ranks.
-        options: `tol`, `max_steps`, `starts`, `weights`, `solver`, `restarts`, `seed`, `time_limit` and `memory_budget`
-            (per rank), as for `torchgne.solve`.
+        options: `tol`, `max_steps`, `starts`, `weights`, `solver`, `restarts`, `seed`, `time_limit`, `local`
+            and `memory_budget` (per rank), as for `torchgne.solve`.
     """
     wait = datetime.timedelta(seconds=check_positive(timeout, "timeout"))
     with autodiff.no_graph():

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from ._core import autodiff
 from ._core.tensors import as_point, check_count
@@ -31,6 +32,8 @@ _ABSCISSAS = {
     "time": ("seconds", "seconds"),
 }
 _BARS_SHOWN, _DOTS_SHOWN, _NAMES_SHOWN = 40, 101, 18
+# In inches, so that a legend clears the axis label however flat the axes are.
+_LEGEND_DROP = 0.45
 
 History = Sequence[Mapping[str, float]]
 
@@ -52,8 +55,9 @@ def _legend(ax: Axes, entries: Sequence[tuple[Any, Any]]) -> None:
     """Below the axes, where it hides no data."""
     if entries:
         handles, labels = zip(*entries)
+        below = ax.transAxes + ScaledTranslation(0, -_LEGEND_DROP, ax.figure.dpi_scale_trans)
         legend = ax.legend(
-            handles, ["label"] * len(labels), loc="upper center", bbox_to_anchor=(0.5, -0.14),
+            handles, ["label"] * len(labels), loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below,
             ncols=min(3, len(labels)), frameon=False, fontsize="small",
         )  # fmt: skip
         # Set afterwards, since Matplotlib drops labels that begin with an underscore.
