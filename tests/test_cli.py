@@ -98,5 +98,5 @@ def test_the_tensorboard_command_suits_the_shell(system, program, folder, tmp_pa
 
 
 def test_a_local_equilibrium_succeeds_where_it_is_asked_for(capsys):
-    assert main(["solve", "river-basin", "--accept-local", "--json"]) == 0
+    assert main(["solve", "river-basin", "--local", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["status"] == "local"

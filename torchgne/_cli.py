@@ -44,8 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--max-steps", type=int)
     run.add_argument("--starts", type=int, help="run this many starts side by side")
     run.add_argument("--seed", type=int, default=0, help="for random starts")
-    # Not --local, which would make abbreviations of --log-dir ambiguous.
-    run.add_argument("--accept-local", action="store_true", help="ask only for a local equilibrium")
+    run.add_argument("--local", action="store_true", help="ask only for a local equilibrium")
     run.add_argument("--log-dir", metavar="FOLDER", help="log to TensorBoard here")
     run.add_argument("--plot", metavar="FILE", help="draw the run to a .png, .svg or .pdf file")
     run.add_argument("--json", action="store_true", help="print the solution as JSON, with null for NaN and inf")
@@ -126,7 +125,7 @@ def _solve(options: argparse.Namespace) -> int:
                     game, tol=options.tol, max_steps=options.max_steps, starts=options.starts, seed=options.seed,
                     solver=None if options.solver == "auto" else options.solver, log_dir=options.log_dir,
                     callbacks=[watcher] if options.plot or options.log_dir else [], progress=sys.stderr.isatty(),
-                    local=options.accept_local,
+                    local=options.local,
                 )  # fmt: skip
         except Interrupted as error:
             if error.solution is None:
