@@ -114,11 +114,11 @@ class CrossingByHand:
             row[:, j] = 2 * np.einsum("tc,tscj->tsj", p[j] - p[i], slopes[j])
         return rows.reshape(-1, len(a))
 
-    def slsqp(self, start=None, bounds=None, accuracy=1e-10):
+    def slsqp(self, start=None, bounds=None, accuracy=1e-10, rows=slice(None)):
         return minimize(
             self.cost, 0 * self.limits if start is None else start, jac=self.slope, method="SLSQP",
             bounds=np.stack(bounds or (-self.limits, self.limits), -1), options={"ftol": accuracy, "maxiter": 500},
-            constraints={"type": "ineq", "fun": self.apart, "jac": self.apart_slopes},
+            constraints={"type": "ineq", "fun": lambda a: self.apart(a)[rows], "jac": lambda a: self.apart_slopes(a)[rows]},
         )  # fmt: skip
 
     def nearby_gain(self, a, radius=0.02, seed=0):
@@ -126,7 +126,9 @@ class CrossingByHand:
         gains, random = [], np.random.default_rng(seed)
         for own in np.repeat(np.eye(self.cars), 2 * self.horizon, 1):
             low, high = (np.clip(a + sign * radius * own, -self.limits, self.limits) for sign in (-1, 1))
-            found = self.slsqp(random.uniform(low, high), (low, high), 1e-13)
+            # A row that the car cannot move is no use, and SLSQP gives up if rounding has broken it.
+            rows = np.abs(self.apart_slopes(a)) @ own > 0
+            found = self.slsqp(random.uniform(low, high), (low, high), 1e-13, rows)
             gains.append(self.cost(a) - found.fun if self.apart(found.x).min() > -1e-9 else -np.inf)
         return max(gains)
 

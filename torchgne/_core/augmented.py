@@ -28,6 +28,8 @@ _SETTLED, _FAST = 2.0, 0.2
 _NEAR_BOUND = 0.05
 # A step is at most this many times the size of the point and its slopes.
 _LONGEST = 10.0
+# A corrected step must fall at least this share as steeply as Newton's. A flatter one jams against its rows.
+_STEEP = 0.2
 # The line search's trials, the range of the factor between them, and the fall of the residual that also ends it.
 _TRIALS, _SHRINKING, _RESIDUAL_FALL = 8, (0.1, 0.5), 0.5
 
@@ -121,17 +123,30 @@ def _descending(
 
 
 def _direction(lagrangian: _Lagrangian, point: Point, y: Tensor, jacobian: Jacobian, active: ActiveSet) -> Tensor:
-    """Newton's step, once more with the rows and bounds that it would cross, if that still descends."""
+    """Newton's step, corrected for the rows and bounds that it would cross, if that still descends well."""
     problem, region, x = lagrangian.problem, lagrangian.problem.region, point.x
     soft = replace(point, values=point.values - lagrangian.softness * lagrangian.y, softness=lagrangian.softness)
     first = active.step(problem, soft, y, jacobian, lagrangian.scales, exact=False)[0]
-    rows = active.rows | (lagrangian.forces(point.values + point.rows.apply(first)) > 0)
-    more = ActiveSet(active.at_lower | (x + first < region.lower), active.at_upper | (x + first > region.upper), rows)
+
+    def pressed(move: Tensor) -> Tensor:
+        return active.rows | (lagrangian.forces(point.values + point.rows.apply(move)) > 0)
+
+    def corrected(guess: ActiveSet) -> Tensor:
+        return region.clamp(x + guess.step(problem, soft, y, jacobian, lagrangian.scales, exact=False)[0]) - x
+
+    def steepness(move: Tensor) -> Tensor:
+        return -(point.stationarity(y) * move).sum(-1) / norm(move * lagrangian.scales.curvature.sqrt())
+
+    below, above = x + first < region.lower, x + first > region.upper
+    more = ActiveSet(active.at_lower | below, active.at_upper | above, pressed(first))
     if all(torch.equal(*pair) for pair in zip(vars(active).values(), vars(more).values())):
         return first
-    second = more.step(problem, soft, y, jacobian, lagrangian.scales, exact=False)[0]
-    second = region.clamp(x + second) - x
-    return select((point.stationarity(y) * second).sum(-1) < 0, second, first)
+    second = corrected(more)
+    # A row that was added in vain pulls the step towards itself.
+    needed = more.rows & pressed(second)
+    if not torch.equal(needed, more.rows):
+        second = corrected(ActiveSet(more.at_lower, more.at_upper, needed))
+    return select(steepness(second) > _STEEP * steepness(first).clamp_min(0), second, first)
 
 
 def _search(

@@ -14,6 +14,7 @@ from ..measures import _blind_spots
 from ..measures._bounds import Bounds
 from ..measures._concavity import rows_are_bent
 from ..measures._profile import Profile
+from ..measures._rays import far_rays
 from ..measures._second_order import check_nearby
 from .solution import CODES, Status
 from .verdict import Verdict
@@ -69,7 +70,7 @@ def assess(
 
 def _without_blind_spots(profile: Profile, verdict: Verdict, tol: float | None) -> Verdict:
     if tol is None and might_any(verdict.converged | verdict.local):
-        blind = _blind_spots.misled(profile, verdict.y, verdict.tilt.any(-1))
+        blind = _blind_spots.misled(profile, verdict.y, verdict.tilt.any(-1), verdict.estimate)
         verdict.each, verdict.unresolved = verdict.each & ~blind, verdict.unresolved | blind
     return verdict
 
@@ -225,7 +226,11 @@ def prove_empty(game: LoweredGame, x: Tensor, active: Tensor) -> tuple[Tensor, T
     slack = eps**0.5 * (y * region.values(x)).abs().sum(-1)
     # A set that is empty by less than the rounding of the game's dtype is one that its data meant to touch.
     empty = duality.proves_empty(region, x, y, torch.finfo(game.dtype).eps)
-    return active & empty & ~rows_are_bent(region, x, y, box, slack, eps), x
+    if not (region.smooth and (active & empty).any()):
+        return active & empty, x
+    # The proof reaches to any distance, and so must the probes: a row's constant may dwarf its bend in the box.
+    far = far_rays(x, region.enclosure)
+    return active & empty & ~rows_are_bent(region, x, y, box, slack, eps, [far]), x
 
 
 def _assess_locally(profile: Profile, y: Tensor | None, tol: float | None) -> Verdict:

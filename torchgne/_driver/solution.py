@@ -62,7 +62,8 @@ _PRECISION_ADVICE = {
     ),
     True: (
         "float64 cannot resolve whether this point is an equilibrium, as its slopes are lost to rounding or "
-        "underflow. Start nearer with x0=, shift the variables towards 0, or give a tol."
+        "underflow. Start nearer with x0=, shift the variables towards 0, or give a tol. If the game has unstable "
+        "dynamics, shorten the horizon, or give the inputs as corrections to a stabilising feedback."
     ),
 }
 

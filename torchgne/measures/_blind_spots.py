@@ -22,6 +22,8 @@ _JUMP_WIDTH = 256
 _FADE_DECADES, _FAINT = 24, 1e-9
 # A Newton step of this share of a variable's length shows that no equilibrium is near.
 _FAR_STEP = 0.1
+# Where dynamics amplify the stakes by more than this, Newton's step no longer sees the directions that they spare.
+_MOST_AMPLIFIED = 1e9
 # The names of torch's functions whose slope is never 0, yet rounds to it. Each rises with its first argument.
 _SATURATING = frozenset(
     "exp exp2 expm1 sigmoid expit logsigmoid log_sigmoid softplus tanh erf ndtr log_ndtr softmax".split()  # noqa: SIM905
@@ -70,8 +72,8 @@ def _open_outwards(profile: Profile) -> Tensor:
     return torch.where(x > anchor, upper, lower).isinf() & (x != anchor)
 
 
-def misled(profile: Profile, y: Tensor, on_kink: Tensor) -> Tensor:
-    """`(*batch)`: the slopes pass, and yet the profile is no equilibrium."""
+def misled(profile: Profile, y: Tensor, on_kink: Tensor, estimate: Tensor) -> Tensor:
+    """`(*batch)`: the slopes pass, and so does the `estimate` of all gains, yet that does not show an equilibrium."""
     scale, outwards = profile.scale, _open_outwards(profile)
     faded, unexplained = scale.faded & outwards, (scale.explained < 1) & outwards
     some_flat, some_faded, some_unexplained = any_of_each(_flat(profile), faded, unexplained)
@@ -83,7 +85,7 @@ def misled(profile: Profile, y: Tensor, on_kink: Tensor) -> Tensor:
     if some_unexplained:
         # A step that knows nothing of a kink would leave it.
         found = found | (_drifts(profile, y, unexplained) & ~on_kink)
-    return found
+    return found if profile.tolerance.ceiling is None else found | _amplified(profile, y, on_kink, estimate)
 
 
 def hidden_slopes(profile: Profile) -> Tensor:
@@ -131,9 +133,31 @@ def _drifts(profile: Profile, y: Tensor, suspect: Tensor) -> Tensor:
     game, x, way = profile.game, profile.x, profile.x - profile.region.anchor
     if game.precise_dtype != WIDE or (x.shape[-1] > LARGEST_DENSE and not game.jacobian_size):
         return torch.zeros_like(profile.feasible)
-    problem = equilibrium_problem(game, game.is_general)
+    move = _newton_step(profile, y)[0]
+    return (suspect & (move / way > _FAR_STEP) & (move.abs() > _FAR_STEP * units(profile.region))).any(-1)
+
+
+def _amplified(profile: Profile, y: Tensor, on_kink: Tensor, estimate: Tensor) -> Tensor:
+    """`(*batch)`: a gain may be above its ceiling, though within tolerance.
+
+    Unstable dynamics make a few directions so steep that they are all of the stakes, and hide a gain in the others.
+    Newton's step weighs each direction by its own curvature.
+    """
+    tolerance, layout = profile.tolerance, profile.layout
+    assert tolerance.ceiling is not None
+    unseen = tolerance.most_gains > _MOST_AMPLIFIED * tolerance.ceiling
+    doubtful = ~unseen & (tolerance.gains.minimum(estimate.unsqueeze(-1)) > tolerance.ceiling)
+    if doubtful.any():
+        move, slopes = _newton_step(profile, y)
+        promised = layout.total(move * slopes).abs() / 2
+        unseen = unseen | (doubtful & ~(promised <= tolerance.ceiling) & ~on_kink.unsqueeze(-1))
+    return unseen.any(-1)
+
+
+def _newton_step(profile: Profile, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The move, and the slopes that it removes."""
+    problem, x = equilibrium_problem(profile.game, profile.game.is_general), profile.x
     y = finite_or_zero(problem.ownership.pairs(y) if problem.ownership else y)
     point, jacobian = problem.at(x), problem.linearize(x, y)
     scales = problem.scales(point, jacobian)
-    move = ActiveSet.guess(problem, point, y, scales).step(problem, point, y, jacobian, scales)[0]
-    return (suspect & (move / way > _FAR_STEP) & (move.abs() > _FAR_STEP * units(profile.region))).any(-1)
+    return ActiveSet.guess(problem, point, y, scales).step(problem, point, y, jacobian, scales)[0], point.stationarity(y)

@@ -18,6 +18,7 @@ from .._lowered.equilibrium import equilibrium_problem
 from . import _rays
 from ._crossings import Crossings
 from ._deviation import Deviation
+from ._lone_bends import lone_rays
 from ._profile import NEWTON_WIDTH
 from ._rays import NOISE, Box, Rays
 from ._response import attained, maximise
@@ -138,6 +139,10 @@ class UtilityProbe:
         return _rays.rays_in_box(self.deviation.origin, self.box, layout.size, layout.width, smooth=smooth)
 
     @cached_property
+    def _lone_rays(self) -> list[Rays]:
+        return lone_rays(self.deviation, self.box) if self.profile.layout.width > 1 else []
+
+    @cached_property
     def _crossings(self) -> Crossings | None:
         return Crossings.of(self.deviation)
 
@@ -161,9 +166,9 @@ class UtilityProbe:
 
     def curves_up(self) -> Tensor:
         """Whether the Hessian at the profile has a positive eigenvalue."""
-        profile, layout, slack = self.profile, self.profile.layout, self.slack_in_box
-        widths = layout.pad(self._widths)
-        if self._concave_by_stages():
+        profile, layout = self.profile, self.profile.layout
+        widths, slack = layout.pad(self._widths), sum(self._slack(self._widths), profile.tolerance.faint_bends)
+        if self._concave_by_stages(slack):
             return torch.zeros_like(slack, dtype=torch.bool)
         if layout.width > NEWTON_WIDTH and not profile.game.payoffs.affine:
             if profile.sparse_hessians and _dominant(profile.sparse_hessians, profile.eps):
@@ -175,13 +180,13 @@ class UtilityProbe:
             return -(hessians.entries * widths.square()).amin(-1) > slack
         return _indefinite(hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), slack, profile.eps)
 
-    def _concave_by_stages(self) -> bool:
+    def _concave_by_stages(self, slack: Tensor) -> bool:
         """Over a long horizon, a Riccati recursion shows in linear time that no eigenvalue is positive."""
         game, x = self.profile.game, self.profile.x
         if not (game.payoffs.checked and game.jacobian_size):
             return False
         jacobian = equilibrium_problem(game, game.is_general).jacobian_at(x)
-        slack = finite_or_zero(self.profile.layout.spread(self.slack_in_box) / self._widths.square())
+        slack = finite_or_zero(self.profile.layout.spread(slack) / self._widths.square())
         return isinstance(jacobian, StageJacobian) and bool(stage_test(jacobian, None, x[..., None, :0])(slack).all())
 
     def _regrets_at(self, x: Tensor, box: Box | None, feasible_only: bool) -> Tensor:
@@ -213,7 +218,7 @@ class UtilityProbe:
 
     def bent_in_box(self) -> Tensor:
         """Probes the whole box, feasible or not. It is cheap, but a cost may have a pole outside the set."""
-        everything = self._box_rays + self._long_rays + self.kink_rays
+        everything = self._box_rays + self._lone_rays + self._long_rays + self.kink_rays
         return torch.stack([self._bent(rays, self._regrets(rays, False)) for rays in everything]).any(0)
 
     def _projected(self, ends: Tensor, region: Region) -> Tensor:
@@ -233,7 +238,7 @@ class UtilityProbe:
         """Probes feasible deviations only. Also returns good points on the rays, as starts for a search."""
         deviation, origin = self.deviation, self.deviation.origin
         inner = [Rays(origin, self._projected(rays.ends, deviation.region), rays.stops) for rays in self._box_rays]
-        outer = self._box_rays if deviation.region.count else []
+        outer = self._lone_rays + (self._box_rays if deviation.region.count else [])
         bent, peaks, starts = [], [], [rays.ends[:_END_STARTS] for rays in inner]
         if crossings := self._crossings:
             inner.append(crossings.rays(self._projected(crossings.corners(self.box), deviation.region), self.box))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import duality
 from .._core.host import might_any
 from .._core.kinks import Tangent
-from .._core.tensors import WIDE, finite_or_zero, nan_to_inf
+from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, nan_to_inf
 from ._deviation import Deviation
 from ._tolerance import LEVELS, ROUNDINGS, nearness
 
@@ -77,13 +77,22 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
         residual = slope + region.force(x, y)
     slopes = deviation.from_profile(profile.scale.slopes)
     prices = y.abs() + finite_or_zero(sizes.apply(finite_or_zero(slopes.reciprocal())).reciprocal())
-    return FirstOrder(
-        total, own, total_slack, own_slack, *_balance(deviation, residual, _PRICE_ERROR * sizes.transpose(prices), box)
-    )
+    allowed = _PRICE_ERROR * sizes.transpose(prices)
+    if region.smooth and might_any(slopes == 0):
+        allowed = allowed + torch.where(slopes == 0, profile.levels.slope * _bending(deviation, y), 0)
+    return FirstOrder(total, own, total_slack, own_slack, *_balance(deviation, residual, allowed, box))
+
+
+def _bending(deviation: Deviation, y: Tensor) -> Tensor:
+    """How the force of curved rows changes over the variables' lengths. A variable that no utility feels has no other scale."""
+    region, x = deviation.region, deviation.origin
+    nudge = deviation.profile.eps ** (1 / 3)
+    way = deviation.from_profile(deviation.profile.scale.lengths) * (0.5 + fixed_uniform(x.shape[-1:], x, seed=46) / 2)
+    return finite_or_zero(region.force(region.clamp(x + nudge * way), y) - region.force(x, y)).abs() / nudge
 
 
 def _balance(
-    deviation: Deviation, residual: Tensor, price_error: Tensor | float, box: tuple[Tensor, Tensor]
+    deviation: Deviation, residual: Tensor, allowed: Tensor | float, box: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
     profile, x, layout = deviation.profile, deviation.origin, deviation.layout
     lengths, tolerance = profile.scale.lengths, profile.tolerance
@@ -95,7 +104,7 @@ def _balance(
     held = (slack <= deviation.from_profile(nearness(lengths, profile.game.dtype))) | (
         (nearest > 0) & (nearest <= speck)
     )
-    left = (residual.abs() - price_error).masked_fill_(held, 0)
+    left = (residual.abs() - allowed).masked_fill_(held, 0)
     balanced = left <= deviation.from_profile(tolerance.slopes)
     blurred = balanced | (left <= deviation.from_profile(tolerance.resolution))
     if deviation.joint:

@@ -1,6 +1,6 @@
 """A profile, with what every measure needs of it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from .._core import deadline, duality
 from .._core.jacobians import PlayerMatrices
 from .._core.kinks import Kinks
 from .._core.sparse import Sparse
+from .._core.stages import StageJacobian, stage_stakes
 from .._core.tensors import WIDE
 from .._lowered.equilibrium import equilibrium_functions
 from .._lowered.game import LoweredGame
@@ -86,7 +87,10 @@ class Profile:
 
     @cached_property
     def tolerance(self) -> _tolerance.Tolerance:
-        return _tolerance.tolerance(self.scale, self.layout, self.x, self._reach[0], self.game.dtype, self.eps)
+        game, scale = self.game, self.scale
+        jacobian = game.jacobian(self.x) if game.payoffs.checked else None
+        by_stage = partial(stage_stakes, jacobian, scale.lengths) if isinstance(jacobian, StageJacobian) else None
+        return _tolerance.tolerance(scale, self.layout, self.x, self._reach[0], game.dtype, self.eps, by_stage)
 
     @cached_property
     def lost(self) -> Tensor:

@@ -23,6 +23,7 @@ _CORNER_STOPS, _RANDOM_RAYS, _RANDOM_STOPS = (32, 12, 2), (12, 6, 1), (4, 4, 3)
 # Likewise, a long ray's stops in a fine and in a coarse decade, and those on a ray to a distant bound.
 _FINE_DENSITY, _COARSE_DENSITY, _DISTANT_STOPS = (20, 3, 0.5), (3, 1, 0.25), (8, 8, 2)
 _AXIS_STOPS = 4
+_FAR_RAYS, _FAR_DECADES = 2, 30
 # So short a last step that the curvature of larger variables cannot hide a jump on the bound.
 _LAST_STEP = 1e-7
 # The extra stops: two at these shares of the first, and one at this share of the ray.
@@ -121,11 +122,19 @@ def long_rays(
     return rays
 
 
+def far_rays(origin: Tensor, enclosure: Box) -> Rays:
+    """Rays in random directions, with a stop in each decade, as far as the enclosure goes."""
+    draws = left_axis(2 * fixed_uniform((_FAR_RAYS, origin.shape[-1]), origin, seed=45) - 1, origin.ndim - 1)
+    stops = torch.logspace(-_FAR_DECADES, 0, _FAR_DECADES + 1).to(origin)
+    ends = (origin + 10.0**_FAR_DECADES * torch.cat([draws, -draws]) * origin.abs().clamp_min(1)).clamp(*enclosure)
+    return Rays(origin, ends, stops.expand(len(ends), -1))
+
+
 def axis_ends(origin: Tensor, box: Box, slots: Tensor, width: int) -> Tensor:
     """`(2 width, ...)`: for each side and each slot, the origin with its variables in that slot at that side."""
     chosen = left_axis(slots == torch.arange(width, device=slots.device)[:, None], origin.ndim - 1)
     return torch.cat([torch.where(chosen, side, origin) for side in box])
 
 
-def axis_rays(origin: Tensor, ends: Tensor) -> Rays:
-    return Rays(origin, ends, _stops(len(ends), _AXIS_STOPS, origin))
+def axis_rays(origin: Tensor, ends: Tensor, stops: int = _AXIS_STOPS) -> Rays:
+    return Rays(origin, ends, _stops(len(ends), stops, origin))

@@ -26,6 +26,8 @@ _WIDEST, _MOST_ENTRIES = 2000, 2**26
 _CLEAR, _LACKING = 1e-7, 1e-5
 # Beside an inflection, curvature is a few times the root of the slope that is left, each as a share of its scale.
 _INFLECTION = 10.0
+# The roundings in a Hessian; and by how many times the slope that is left it may lean beside a ridge of maxima.
+_BLURRED, _LEANING = 5e4, 1e3
 # A row does not hold a player who has less than this share of its squared slopes.
 _LEAST_PART = 1e-12
 # Shares of a player's length: the step that shows a kink but no smooth bend, and how far the search goes.
@@ -83,7 +85,7 @@ def _negligible(deviation: Deviation, y: Tensor, x: Tensor) -> Tensor:
     profile = deviation.profile
     moved = (deviation.from_profile(profile.tolerance.noise) * (x - deviation.origin).abs()).sum(-1)
     slack = ROUNDINGS * profile.stored_eps * (y.abs() * deviation.from_rows(profile.row_sizes.terms)).sum(-1)
-    return profile.tolerance.bends + moved + slack.minimum(profile.tolerance.most_gains)
+    return profile.tolerance.faint_bends + moved + slack.minimum(profile.tolerance.most_gains)
 
 
 def _gains_at_once(deviation: Deviation, y: Tensor, lengths: Tensor) -> Tensor:
@@ -137,7 +139,8 @@ def _tests(
     left = left.amax(-1, keepdim=True) if layout is None else layout.spread(layout.pad(left).amax(-1))
 
     players = 1 if layout is None else layout.players
-    own = x.new_ones(1, 1) if layout is None else layout.owner == torch.arange(players, device=x.device)[:, None]
+    owner = torch.zeros(1, dtype=torch.long, device=x.device) if layout is None else layout.owner
+    own = owner == torch.arange(players, device=x.device)[:, None]
     weights = (
         left_axis(own, x.ndim - 1) * torch.stack([unit.reciprocal(), tolerance.clamp_min(TINY**0.25) ** -2])[:, None]
     )
@@ -153,4 +156,9 @@ def _tests(
     clear = passes(pressed, priced, -(_CLEAR * unit).maximum(_INFLECTION * left.sqrt() * typical)) & jacobian.exact
     if clear.all() or not jacobian.exact:
         return clear, torch.zeros_like(clear)
-    return clear, ~clear & ~passes(held | low | high, active, _LACKING * unit)
+    held, lacking = held | low | high, _LACKING * unit
+    # The stiff penalties are what blurs the test, so a player who needs none is judged as finely as their slopes allow.
+    hemmed = (active & (parts > 0)).any(-1) | (held.unsqueeze(-2) & own).any(-1)
+    fine = lacking.minimum((_BLURRED * problem.eps * unit).maximum(_LEANING * left * typical))
+    lacking = torch.where((hemmed.unsqueeze(-1) & own).any(-2), lacking, fine)
+    return clear, ~clear & ~passes(held, active, lacking)

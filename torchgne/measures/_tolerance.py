@@ -1,5 +1,6 @@
 """Default tolerances: fixed shares of each player's and each variable's own scale."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -51,6 +52,7 @@ class Tolerance:
         slopes: `(*batch, D)`, the slope that each variable may be left with.
         noise: `(*batch, D)`, the part of it that rounding can explain.
         resolution: `(*batch, D)`, the slope that rounding can cause, even where that is too much to pass.
+        ceiling: `(*batch, n)`, the gain that is too much, however far a game's dynamics have inflated `gains`.
     """
 
     gains: Tensor
@@ -59,10 +61,22 @@ class Tolerance:
     slopes: Tensor
     noise: Tensor
     resolution: Tensor
+    ceiling: Tensor | None
+
+    @property
+    def faint_bends(self) -> Tensor:
+        """Those that pass where an exact Hessian or a search can tell, which the rays of a probe cannot."""
+        return self.bends.minimum(self.gains)
 
 
-def tolerance(scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: torch.dtype, eps: float) -> Tolerance:
-    """`reach` is how far the certificate lets each variable move, and `eps` the precision of the slopes."""
+def tolerance(
+    scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: torch.dtype, eps: float,
+    by_stage: Callable[[Tensor], Tensor] | None,
+) -> Tolerance:  # fmt: skip
+    """`reach` is how far the certificate lets each variable move, and `eps` the precision of the slopes.
+
+    In a dynamic game, `by_stage` gives the stakes before they are amplified, exactly up to its argument.
+    """
     levels = LEVELS[dtype]
     # Storing a profile rounds each entry by half an epsilon at most.
     resolution = ROUNDINGS * (torch.finfo(dtype).eps / 2 * scale.useful_terms + eps * scale.terms)
@@ -81,9 +95,13 @@ def tolerance(scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: tor
     # that of storing the profile is.
     rounding = torch.where(scale.explained > _STORED_SHARE, resolution, ROUNDINGS * eps * scale.terms)
     slopes = torch.where(scale.adrift, rounding, slopes).minimum(levels.slope * scale.slopes)
+    gains, bends, most = finite_or_zero(gains), levels.bend * stakes, None
+    if by_stage is not None:
+        most = levels.slope * by_stage(bends.maximum(gains) / levels.slope)
+        bends = bends.minimum(most)
     # A utility has terms as large as its slopes times its variables, even where they cancel to 0.
-    bends = levels.bend * stakes + ROUNDINGS * eps * finite_or_zero(layout.total(scale.terms * a.abs()))
-    return Tolerance(finite_or_zero(gains), levels.slope * stakes, bends, slopes, noise, resolution)
+    bends = bends + ROUNDINGS * eps * finite_or_zero(layout.total(scale.terms * a.abs()))
+    return Tolerance(gains, levels.slope * stakes, bends, slopes, noise, resolution, most)
 
 
 @dataclass

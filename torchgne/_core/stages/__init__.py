@@ -4,5 +4,8 @@ from .block import StageBlock, own_blocks, own_columns
 from .jacobian import StageJacobian
 from .model import StageFunctions, Stages
 from .rows import StageRows
+from .stakes import stage_stakes
 
-__all__ = ["StageBlock", "StageFunctions", "StageJacobian", "StageRows", "Stages", "own_blocks", "own_columns"]
+__all__ = [
+    "StageBlock", "StageFunctions", "StageJacobian", "StageRows", "Stages", "own_blocks", "own_columns", "stage_stakes",
+]  # fmt: skip

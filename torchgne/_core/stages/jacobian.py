@@ -112,7 +112,7 @@ class StageJacobian(Jacobian):
         before = states.movedim(-3, 0) @ moved
         stages.add_to_own_stage(before, inputs.movedim(-3, 0))
         shares = zip(costates.mT.movedim(-3, 0).unbind(-3), moved.split(list(stages.layout.dims), -1))
-        return square(before).add_(square(torch.cat([costate @ own for costate, own in shares], -1)).mT).double()
+        return square(before).add_(square(torch.cat([costate @ own for costate, own in shares], -1)).mT)
 
     def full(self) -> Tensor:
         return self._dense.matrix
@@ -121,7 +121,7 @@ class StageJacobian(Jacobian):
         return self._dense.sparse()
 
     def diagonal(self) -> Tensor:
-        diagonal = self.stages.by_player(self._condensed[1].diagonal(dim1=-2, dim2=-1).flatten(-2)).double()
+        diagonal = self.stages.by_player(self._condensed[1].diagonal(dim1=-2, dim2=-1).flatten(-2))
         return diagonal if self.shift is None else diagonal + self.shift
 
     def magnitude(self) -> Tensor:

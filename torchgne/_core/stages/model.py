@@ -219,7 +219,8 @@ class Trajectory:
     """A profile's inputs `u` and states `x`, with time as their first axis, as the game's functions take them.
 
     All else has the batch axes first, then any axis of players, and then time. What is kept for stage t
-    concerns its input and the state that follows, unless it has a part for the state before.
+    concerns its input and the state that follows, unless it has a part for the state before. Derivatives are in
+    float64, even where the functions are not.
     """
 
     def __init__(self, stages: Stages, a: Tensor) -> None:
@@ -256,14 +257,15 @@ class Trajectory:
 
     def _jacobian(self, name: str, count: int) -> Tensor:
         with autodiff.no_graph():
-            return pointwise.jacobian(*self.arguments(name), count, self.stages.compressions[name])
+            return pointwise.jacobian(*self.arguments(name), count, self.stages.compressions[name]).to(WIDE)
 
     def hessians(self, name: str, weights: Tensor) -> Tensor:
         """Those of one of the functions, times `weights` that broadcast to `(..., n, T, count)`."""
         function, points, t = self.arguments(name)
         weights = weights.to(self.x).expand(*self.x.shape[1:-1], weights.shape[-3], len(t), -1)
         with autodiff.no_graph():
-            return pointwise.hessians(function, points, t, weights, self.stages.compressions[f"{name} Hessians"])
+            found = pointwise.hessians(function, points, t, weights, self.stages.compressions[f"{name} Hessians"])
+        return found.to(WIDE)
 
     @cached_property
     def steps(self) -> Tensor:
@@ -294,14 +296,14 @@ class Trajectory:
         return self.stages.reused("backwards", (self.links,), lambda: Recurrence(self.links.mT, backwards=True))
 
     @cached_property
-    def _cost_slopes(self) -> Tensor:
+    def cost_slopes(self) -> Tensor:
         """Those of each stage's own costs, `(..., T, nx + m, n)`."""
         return -self._jacobian("gains", len(self.stages.dims)).mT
 
     @cached_property
     def costates(self) -> Tensor:
         """`(..., T, nx, n)`: what a change of the next state costs each player, then and later."""
-        direct = later(self._cost_slopes[..., : self.size, :])
+        direct = later(self.cost_slopes[..., : self.size, :])
         if self.stages.functions.final:
             direct[..., -1:, :, :] = -self._jacobian("final", len(self.stages.dims)).mT
         return self.backwards.vectors(direct)
@@ -309,9 +311,9 @@ class Trajectory:
     @cached_property
     def field(self) -> Tensor:
         """Each player's own gradient of their cost."""
-        slopes = self._cost_slopes[..., self.size :, :] + self.drives.mT @ self.costates
+        slopes = self.cost_slopes[..., self.size :, :] + self.drives.mT @ self.costates
         owner = self.stages.inputs.owner.unsqueeze(-1).expand(*slopes.shape[:-1], 1)
-        return self.stages.by_player(slopes.gather(-1, owner).flatten(-3))
+        return self.stages.by_player(slopes.gather(-1, owner).flatten(-3)).to(self.profile.dtype)
 
     def moved(self, change: Tensor) -> Tensor:
         """How the next states `(..., T, nx, 1)` follow a `change` of the profile."""
@@ -323,7 +325,7 @@ class Trajectory:
         return self.stages.reused("sensitivities", (self.steps,), self._sensitivities)
 
     def _sensitivities(self) -> Tensor:
-        moved = self.x.new_zeros(*self.x.shape, self.profile.shape[-1])
+        moved = self.steps.new_zeros(*self.x.shape, self.profile.shape[-1])
         self.stages.add_to_own_stage(moved[1:], self.drives.movedim(-3, 0))
         flat = moved.view(len(moved), -1, *moved.shape[-2:]).unbind(0)
         for t, link in enumerate(self.links.reshape(len(flat[0]), *self.links.shape[-3:]).unbind(1), 1):
