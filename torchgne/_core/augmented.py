@@ -19,8 +19,9 @@ from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, nan_to_inf, norm, select
 
-# The first penalty, in units of a row's scale; and the factor by which it grows.
-FIRST_PENALTY, _GROWTH = 10.0, 10.0
+# The first penalty, in units of a row's scale; and the factor by which it grows. Along a stiff one that curves, steps
+# would crawl before its multiplier is known.
+FIRST_PENALTY, _GROWTH = 0.1, 10.0
 # Multipliers move once the slopes are within this factor of the violation. The penalty grows unless that violation
 # has fallen to the second number's share of the last.
 _SETTLED, _FAST = 2.0, 0.2
@@ -28,8 +29,8 @@ _SETTLED, _FAST = 2.0, 0.2
 _NEAR_BOUND = 0.05
 # A step is at most this many times the size of the point and its slopes.
 _LONGEST = 10.0
-# A corrected step must fall at least this share as steeply as Newton's. A flatter one jams against its rows.
-_STEEP = 0.2
+# A corrected step must fall by this share of its curvature, where an exact one falls by all. A flatter one jams.
+_STEEP = 0.25
 # The line search's trials, the range of the factor between them, and the fall of the residual that also ends it.
 _TRIALS, _SHRINKING, _RESIDUAL_FALL = 8, (0.1, 0.5), 0.5
 
@@ -99,7 +100,12 @@ def step(problem: Problem, point: Point, last: Multipliers, scales: Scales, care
     size = norm(move * scales.per_stake(scales.curvature).sqrt())
     reach = _LONGEST * problem.size(point, scales).maximum(violation) * move.shape[-1] ** 0.5
     length = torch.where(size.isfinite(), longest.minimum(reach / size.clamp_min(TINY)), 0)
+    before = y
     point, y, length = _search(lagrangian, point, y, finite_or_zero(move), length)
+    # A cost that curves down can outgrow a soft penalty. A curved row is also left by a good step along it.
+    was, now = (lagrangian.violation(torch.where(problem.curved, multipliers.y, each)) for each in (before, y))
+    escapes = shifted & (now > was) & (longest > 0)
+    multipliers.penalty = torch.where(escapes, _GROWTH * penalty, penalty).clamp_max(inertia.STIFF)
     return Step(point, y, multipliers, length, lagrangian.residual(point, y) + lagrangian.violation(y), shifted)
 
 
@@ -134,9 +140,6 @@ def _direction(lagrangian: _Lagrangian, point: Point, y: Tensor, jacobian: Jacob
     def corrected(guess: ActiveSet) -> Tensor:
         return region.clamp(x + guess.step(problem, soft, y, jacobian, lagrangian.scales, exact=False)[0]) - x
 
-    def steepness(move: Tensor) -> Tensor:
-        return -(point.stationarity(y) * move).sum(-1) / norm(move * lagrangian.scales.curvature.sqrt())
-
     below, above = x + first < region.lower, x + first > region.upper
     more = ActiveSet(active.at_lower | below, active.at_upper | above, pressed(first))
     if all(torch.equal(*pair) for pair in zip(vars(active).values(), vars(more).values())):
@@ -146,7 +149,9 @@ def _direction(lagrangian: _Lagrangian, point: Point, y: Tensor, jacobian: Jacob
     needed = more.rows & pressed(second)
     if not torch.equal(needed, more.rows):
         second = corrected(ActiveSet(more.at_lower, more.at_upper, needed))
-    return select(steepness(second) > _STEEP * steepness(first).clamp_min(0), second, first)
+    stretch = active.rows * point.rows.apply(second).square() / lagrangian.softness
+    curvature = (second * jacobian.apply(second)).sum(-1) + stretch.sum(-1)
+    return select(-(point.stationarity(y) * second).sum(-1) > _STEEP * curvature.clamp_min(0), second, first)
 
 
 def _search(

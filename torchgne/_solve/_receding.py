@@ -64,8 +64,6 @@ class RecedingHorizon(nn.Module):
         solution = solve_quietly(
             game, start, **{name: value for name, value in self._options.items() if name != "strict"}
         )
-        if self._options.get("strict"):
-            report(solution, True)
         with autodiff.no_graph():
             found = solution.converged | (solution._codes == CODES[Status.LOCAL])
             left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left
@@ -97,9 +95,9 @@ class RecedingHorizon(nn.Module):
         assert self.solution is not None and self.failed is not None
         counts = int(falls_back.sum()), int((self.failed & ~falls_back).sum())
         remedies = "the rest of the last plan", "the best point so far, as no earlier plan is left"
-        report(
-            self.solution, False, [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count]
-        )
+        strict = bool(self._options.get("strict"))
+        notes = [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count and not strict]
+        report(self.solution, strict, notes)
 
 
 def _earlier(stages: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from . import _arguments
 from ._base import PseudoGame
 
 _NAMES = "dynamics", "stage_utilities", "terminal_utilities", "path_constraints"
+_TIMES = "t runs from 0 to T - 1, and in path_constraints from 1 to T."
 _ADVICE = (
     "x, u and t may have any leading axes, with time on the left of the batch. Index the last axis, as in x[..., 0], "
     "and choose by time with torch.where or data[t]. Batched data needs the same batch axes in x0, or in batch_shape."
@@ -281,7 +282,14 @@ class _StageBounds(Box):
 
 def _shaped(method: Callable[..., Any], name: str, count: int | None) -> Callable[..., Tensor]:
     def checked(x: Tensor, *others: Tensor) -> Tensor:
-        result = method(x, *others)
+        try:
+            result = method(x, *others)
+        except IndexError as error:
+            raise IndexError(f"in {name}: {error}. {_TIMES}") from error
+        except RuntimeError as error:
+            if "in-place" not in str(error):
+                raise
+            raise RuntimeError(f"{name} must not change x or u in place. Return a new tensor.") from error
         if isinstance(result, Tensor) and result.shape == (*x.shape[:-1], count) and result.dtype == x.dtype:
             return result
         try:

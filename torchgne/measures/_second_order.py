@@ -64,10 +64,26 @@ def check_nearby(profile: Profile, y: Tensor, held: Tensor, active: Tensor) -> N
     region, origin = deviation.region, deviation.origin
     box = Region(region.clamp(origin - reach), region.clamp(origin + reach), region.blocks)
     starts = box.clamp(origin + torch.cat([_directions(origin) * each for each in (near, reach)]))
-    x, _, gain = _concavity.search(deviation, starts, box, unclear)
-    beaten = unclear & (gain > _negligible(deviation, deviation.multipliers(y), x))
+    prices = deviation.multipliers(y)
+    x, gain, beaten = origin, torch.zeros_like(origin[..., 0]), torch.zeros_like(unclear)
+    if 2 * (searched := unclear.any(-1)).sum() < searched.numel():
+        ends = deviation.from_profile(_responses_apart(profile, y, held, searched)).unsqueeze(0)
+        x, _, gain = _concavity.best_of(deviation, ends, prices.unsqueeze(0), origin.unsqueeze(0))
+        beaten = unclear & (gain > _negligible(deviation, prices, x))
+        unclear = unclear & (beaten | ~beaten.any(-1, keepdim=True))
+    if (unclear & ~beaten).any():
+        found, _, more = _concavity.search(deviation, starts, box, unclear & ~beaten)
+        x, gain = select(beaten, x, found), gain.where(beaten, more)
+        beaten = unclear & (gain > _negligible(deviation, prices, x))
     passes = ~(beaten | (unclear & (saddle | deadline.expired()))).any(-1)
     return Nearby(passes, deviation.to_profile(select(beaten, x, origin)), torch.where(beaten, gain, 0).sum(-1))
+
+
+def _responses_apart(profile: Profile, y: Tensor, held: Tensor, chosen: Tensor) -> Tensor:
+    """Those of a few instances, found at their cost alone. That involves a guess, so they prove nothing as they are."""
+    game = profile.game.select(chosen.shape, chosen.flatten().nonzero()[:, 0])
+    found = check_nearby(Profile(game, profile.a[chosen]), y[chosen], held[chosen], chosen[chosen])
+    return profile.x.index_put((chosen,), found.response)
 
 
 def _widths(region: Region) -> Tensor:
