@@ -3,6 +3,7 @@
 The peers' derivatives and condensed matrices are written by hand, outside their time.
 """
 
+import functools
 import statistics
 import sys
 import time
@@ -60,7 +61,11 @@ class Horizon(Workload):
         return self._solve(Linear(self.horizon))
 
     def prepare(self) -> None:
-        self._arguments = Linear(self.horizon).for_daqp()
+        assert self._arguments
+
+    @functools.cached_property
+    def _arguments(self) -> tuple:
+        return Linear(self.horizon).for_daqp()
 
     def peer(self, **settings: float) -> np.ndarray:
         import daqp

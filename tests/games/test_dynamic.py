@@ -318,3 +318,21 @@ def test_a_faulty_method_is_named(method, function, message):
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         Tug(**options)
+
+
+def test_data_that_is_too_short_names_the_method_and_the_times():
+    class Short(Tug):
+        def path_constraints(self, x, t):
+            return tensor([5.0, 5, 5])[t].unsqueeze(-1) - x
+
+    with pytest.raises(IndexError, match=r"in path_constraints.*from 1 to T"):
+        tg.solve(Short(horizon=3))
+
+
+def test_dynamics_in_place_are_named():
+    class InPlace(Tug):
+        def dynamics(self, x, u, t):
+            return x.add_(u.sum(-1, keepdim=True))
+
+    with pytest.raises(RuntimeError, match="dynamics must not change x or u in place"):
+        tg.solve(InPlace(horizon=3))

@@ -70,7 +70,7 @@ def test_strict_raises_and_keeps_the_plan():
     plan = controller.plan
     with pytest.raises(tg.ConvergenceError):
         controller([9.0] * 6)
-    assert controller.plan is plan
+    assert controller.plan is plan and controller.failed and controller.solution.status == "infeasible"
     controller.reset()
     assert controller.plan is None
 

@@ -115,10 +115,11 @@ class CrossingByHand:
         return rows.reshape(-1, len(a))
 
     def slsqp(self, start=None, bounds=None, accuracy=1e-10, rows=slice(None)):
+        apart = {"fun": lambda a: self.apart(a)[rows], "jac": lambda a: self.apart_slopes(a)[rows]}
         return minimize(
             self.cost, 0 * self.limits if start is None else start, jac=self.slope, method="SLSQP",
             bounds=np.stack(bounds or (-self.limits, self.limits), -1), options={"ftol": accuracy, "maxiter": 500},
-            constraints={"type": "ineq", "fun": lambda a: self.apart(a)[rows], "jac": lambda a: self.apart_slopes(a)[rows]},
+            constraints={"type": "ineq", **apart},
         )  # fmt: skip
 
     def nearby_gain(self, a, radius=0.02, seed=0):

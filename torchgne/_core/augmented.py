@@ -19,9 +19,10 @@ from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, nan_to_inf, norm, select
 
-# The first penalty, in units of a row's scale; and the factor by which it grows. Along a stiff one that curves, steps
-# would crawl before its multiplier is known.
-FIRST_PENALTY, _GROWTH = 0.1, 10.0
+# The two first penalties, in units of a row's scale; and the factor by which one grows.
+_SOFT, _FIRM, _GROWTH = 0.1, 10.0, 10.0
+# A start counts as feasible if its violation is below this share of its size.
+_NEARLY_FEASIBLE = 1e-3
 # Multipliers move once the slopes are within this factor of the violation. The penalty grows unless that violation
 # has fallen to the second number's share of the last.
 _SETTLED, _FAST = 2.0, 0.2
@@ -59,7 +60,7 @@ class Step:
 class _Lagrangian:
     def __init__(self, problem: Problem, scales: Scales, multipliers: Multipliers) -> None:
         self.problem, self.scales, self.y = problem, scales, multipliers.y
-        self.softness = scales.row_scale / multipliers.penalty.clamp_min(FIRST_PENALTY).unsqueeze(-1)
+        self.softness = scales.row_scale / multipliers.penalty.clamp_min(_SOFT).unsqueeze(-1)
 
     def forces(self, values: Tensor) -> Tensor:
         return self.problem.signed(self.y - values / self.softness)
@@ -79,6 +80,13 @@ class _Lagrangian:
             return ((old.stationarity(old_y) + new.stationarity(new_y)) * move).sum(-1) / 2
         penalty = (self.softness * (new_y - old_y) * (new_y + old_y)).sum(-1)
         return (((old.field + new.field) * move).sum(-1) + penalty) / 2
+
+
+def first_penalty(problem: Problem, point: Point, y: Tensor, scales: Scales) -> Tensor:
+    """A firm one keeps a feasible or warm start on its side of each row. From any other, steps would crawl along it."""
+    shortfall = torch.where(problem.equality, point.values, point.values.clamp_max(0))
+    outside = norm(shortfall / scales.value_squares.sqrt()) > _NEARLY_FEASIBLE * problem.size(point, scales)
+    return torch.full_like(point.x[..., 0], _FIRM).masked_fill(outside & (y == 0).all(-1), _SOFT)
 
 
 def step(problem: Problem, point: Point, last: Multipliers, scales: Scales, careful: Tensor, longest: Tensor) -> Step:

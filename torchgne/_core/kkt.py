@@ -288,7 +288,9 @@ class KKTSolver:
         if (new := running & (state.penalty < 0)).any():
             # The multipliers of a warm start are worth keeping, and those of interior steps are not.
             y = problem.signed(state.y) * (state.age == 0).unsqueeze(-1)
-            self._begin_phase(new, AUGMENTED, penalty=augmented.FIRST_PENALTY, dual=pad(y, (2 * size, 0)))
+            self._begin_phase(new, AUGMENTED, dual=pad(y, (2 * size, 0)))
+            self._point = self._point or problem.at(state.iterate)
+            state.update(new, penalty=augmented.first_penalty(problem, self._point, y, self.scales))
         point = self._point or problem.at(state.iterate)
         last = augmented.Multipliers(state.dual[..., 2 * size :], state.penalty, state.violation)
         step = augmented.step(problem, point, last, self.scales, state.careful, longest * running.to(state.error))

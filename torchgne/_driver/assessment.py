@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import deadline, duality, projection
+from .._core import autodiff, deadline, duality, projection
 from .._core.host import any_of_each, might_any
 from .._core.tensors import WIDE, finite_or_zero, largest, select
 from .._lowered.game import LoweredGame
@@ -210,7 +210,10 @@ def _off_undefined_bounds(profile: Profile, active: Tensor) -> Profile:
 def _may_be_empty(profile: Profile) -> Tensor:
     """Far out, rounding excuses violations as large as the rows' constants, which may contradict each other."""
     region = profile.region
-    at_anchor = region.values(region.anchor.expand_as(profile.x)) if not region.smooth else profile.values * 0 - 1
+    at_anchor = autodiff.or_nan(region.values, region.anchor.expand_as(profile.x), region.count)
+    if region.smooth:
+        # A curved row may fail further out though it holds there.
+        at_anchor = -finite_or_zero(at_anchor).abs().clamp_min(1)
     # Both as shares of each row's terms, so that no row's unit matters.
     terms = profile.row_sizes.terms
     excused = largest(finite_or_zero(region.shortfall(profile.values) / terms)).unsqueeze(-1) + profile.eps

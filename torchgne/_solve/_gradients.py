@@ -74,7 +74,10 @@ def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
         left = on_kinks.residual() if on_kinks else residual(found.inside, found.y)
         return prices(game, left, by_player(found.y), general)
 
-    _warn(solved & ~found.regular, "is not locally unique, is too ill-conditioned or lies on a kink, so its profile and multipliers get")
+    _warn(
+        solved & ~found.regular,
+        "is not locally unique, is too ill-conditioned or lies on a kink, so its profile and multipliers get",
+    )
     multipliers = surrogates.isolated(priced, found.priced)
     multipliers = multipliers if least is None else multipliers * least
     multipliers = surrogates.borrow_derivatives(solution.multipliers, multipliers, found.priced)

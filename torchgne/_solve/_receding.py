@@ -69,7 +69,10 @@ class RecedingHorizon(nn.Module):
             left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left
             falls_back = ~found & (left > 0)
             self.solution = Solution(**{name: value.detach().clone() for name, value in vars(solution).items()})
-            self.failed, self._left = ~found, torch.where(found, game.horizon, left).sub(1).clamp_min(0)
+            self.failed = ~found
+            if self._options.get("strict"):
+                report(solution, True)
+            self._left = torch.where(found, game.horizon, left).sub(1).clamp_min(0)
         plan, prices = solution.profile.nan_to_num(0.0), solution.multipliers
         if start is not None:
             plan, prices = select(falls_back, start.profile, plan), select(falls_back, start.multipliers, prices)
@@ -95,9 +98,9 @@ class RecedingHorizon(nn.Module):
         assert self.solution is not None and self.failed is not None
         counts = int(falls_back.sum()), int((self.failed & ~falls_back).sum())
         remedies = "the rest of the last plan", "the best point so far, as no earlier plan is left"
-        strict = bool(self._options.get("strict"))
-        notes = [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count and not strict]
-        report(self.solution, strict, notes)
+        report(
+            self.solution, False, [f"{count:,} fell back on {what}." for count, what in zip(counts, remedies) if count]
+        )
 
 
 def _earlier(stages: Tensor) -> Tensor:

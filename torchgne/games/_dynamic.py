@@ -287,7 +287,7 @@ def _shaped(method: Callable[..., Any], name: str, count: int | None) -> Callabl
         except IndexError as error:
             raise IndexError(f"in {name}: {error}. {_TIMES}") from error
         except RuntimeError as error:
-            if "in-place" not in str(error):
+            if not re.search("in-place|written-to", str(error)):
                 raise
             raise RuntimeError(f"{name} must not change x or u in place. Return a new tensor.") from error
         if isinstance(result, Tensor) and result.shape == (*x.shape[:-1], count) and result.dtype == x.dtype:

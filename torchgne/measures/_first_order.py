@@ -84,7 +84,7 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
 
 
 def _bending(deviation: Deviation, y: Tensor) -> Tensor:
-    """How the force of curved rows changes over the variables' lengths. A variable that no utility feels has no other scale."""
+    """How the rows' force changes over the variables' lengths. A variable that no utility feels has no other scale."""
     region, x = deviation.region, deviation.origin
     nudge = deviation.profile.eps ** (1 / 3)
     way = deviation.from_profile(deviation.profile.scale.lengths) * (0.5 + fixed_uniform(x.shape[-1:], x, seed=46) / 2)

@@ -9,7 +9,7 @@ from .._core import deadline, duality
 from .._core.jacobians import PlayerMatrices
 from .._core.kinks import Kinks
 from .._core.sparse import Sparse
-from .._core.stages import StageJacobian, stage_stakes
+from .._core.stages import StageJacobian, stage_stakes, state_offset
 from .._core.tensors import WIDE
 from .._lowered.equilibrium import equilibrium_functions
 from .._lowered.game import LoweredGame
@@ -89,8 +89,11 @@ class Profile:
     def tolerance(self) -> _tolerance.Tolerance:
         game, scale = self.game, self.scale
         jacobian = game.jacobian(self.x) if game.payoffs.checked else None
-        by_stage = partial(stage_stakes, jacobian, scale.lengths) if isinstance(jacobian, StageJacobian) else None
-        return _tolerance.tolerance(scale, self.layout, self.x, self._reach[0], game.dtype, self.eps, by_stage)
+        given = scale, self.layout, self.x, self._reach[0], game.dtype
+        if not isinstance(jacobian, StageJacobian):
+            return _tolerance.tolerance(*given, self.eps)
+        eps = self.eps * state_offset(jacobian.trajectory, scale.lengths)
+        return _tolerance.tolerance(*given, eps, partial(stage_stakes, jacobian, scale.lengths))
 
     @cached_property
     def lost(self) -> Tensor:

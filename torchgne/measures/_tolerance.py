@@ -10,6 +10,7 @@ from .._core import duality
 from .._core.host import might_any
 from .._core.layout import Layout
 from .._core.region import Region
+from .._core.stages import StageBlock
 from .._core.tensors import WIDE, finite_or_zero
 from ._scale import LONGEST, SHORTEST, Scale, units
 
@@ -70,8 +71,8 @@ class Tolerance:
 
 
 def tolerance(
-    scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: torch.dtype, eps: float,
-    by_stage: Callable[[Tensor], Tensor] | None,
+    scale: Scale, layout: Layout, a: Tensor, reach: Tensor, dtype: torch.dtype, eps: Tensor | float,
+    by_stage: Callable[[Tensor], Tensor] | None = None,
 ) -> Tolerance:  # fmt: skip
     """`reach` is how far the certificate lets each variable move, and `eps` the precision of the slopes.
 
@@ -106,7 +107,10 @@ def tolerance(
 
 @dataclass
 class RowSizes:
-    """Each row's terms at the profile and at lengths of one unit, and the slack within which it counts as active."""
+    """Each row's terms at the profile and at lengths of one unit, and the slack within which it counts as active.
+
+    `unit_terms` include those in a dynamic game's states.
+    """
 
     terms: Tensor
     unit_terms: Tensor
@@ -124,7 +128,13 @@ def row_sizes(region: Region, a: Tensor, dtype: torch.dtype) -> RowSizes:
     slopes, lengths = region.rows(a).finite().absolute(), finite_or_zero(a).abs()
     terms = slopes.apply(lengths)
     near = slopes.apply(nearness(lengths, dtype)) if might_any(lengths > LONGEST) else LEVELS[dtype].slope * terms
-    return RowSizes(terms, slopes.apply(units(region).expand_as(a)), near)
+    unit_terms = slopes.apply(units(region).expand_as(a))
+    if any(isinstance(block, StageBlock) for block in region.blocks):
+        unit_terms = unit_terms + torch.cat([
+            block.state_terms(a) if isinstance(block, StageBlock) else a.new_zeros(*terms.shape[:-1], block.count)
+            for block in region.blocks
+        ], -1)  # fmt: skip
+    return RowSizes(terms, unit_terms, near)
 
 
 def row_tolerance(sizes: RowSizes, dtype: torch.dtype, eps: float) -> Tensor:

@@ -49,7 +49,7 @@ class StageRows(Rows):
     def by_player(self, layout: Layout) -> tuple[Rows, Tensor]:
         return DenseRows(self.matrix()).by_player(layout)
 
-    def finite(self) -> Rows:
+    def finite(self) -> "StageRows":
         return replace(self, coefficients=finite_or_zero(self.coefficients))
 
     def squared(self) -> Rows:

@@ -1,4 +1,4 @@
-"""What each player has at stake stage by stage, before the dynamics amplify a change of the inputs."""
+"""The sizes that a dynamic game's inputs do not show: the stakes of each stage, and the rounding of the states."""
 
 import torch
 from torch import Tensor
@@ -9,8 +9,11 @@ from .jacobian import StageJacobian
 from .model import Trajectory
 from .recurrence import earlier
 
+# Rounding beyond that of this offset is not excused.
+_LARGEST_OFFSET = 1e8
 
-def state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
+
+def _state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
     """`(..., 1, nx)`: each state's range, plus the first effect on it of inputs that move by their `lengths`."""
     signed = lengths * (2 * fixed_uniform(lengths.shape[-1:], lengths, seed=44) - 1)
     effect = path.drives @ path.stages.by_stage(signed).unsqueeze(-1)
@@ -21,11 +24,17 @@ def state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
     return (effect.abs().amax(-3).squeeze(-1) + path.x.amax(0) - path.x.amin(0)).unsqueeze(-2)
 
 
+def state_offset(path: Trajectory, lengths: Tensor) -> Tensor:
+    """`(..., 1)`: how many times its own length a state is at most, as a place on a map is. Rounding grows with it."""
+    ratios = path.x.abs().amax(0) / _state_lengths(path, lengths).squeeze(-2)
+    return finite_or_zero(ratios).amax(-1, keepdim=True).clamp(1, _LARGEST_OFFSET)
+
+
 def stage_stakes(jacobian: StageJacobian, lengths: Tensor, enough: Tensor) -> Tensor:
     """`(..., n)`: the change of each stage's costs over those lengths, in all. Beyond `enough` it may be too low."""
     path = jacobian.trajectory
     inputs = path.stages.by_stage(lengths)
-    states = state_lengths(path, lengths).expand(*inputs.shape[:-1], -1)
+    states = _state_lengths(path, lengths).expand(*inputs.shape[:-1], -1)
     both = torch.cat([states, inputs], -1)
 
     def total(sizes: Tensor, slopes: Tensor) -> Tensor:
@@ -36,4 +45,6 @@ def stage_stakes(jacobian: StageJacobian, lengths: Tensor, enough: Tensor) -> Te
     if surely_all(linear >= enough):
         return linear
     parts = zip((both.unsqueeze(-3), states.unsqueeze(-3)), jacobian.hessians)
-    return linear + sum((sizes.unsqueeze(-2) @ part.abs() @ sizes.unsqueeze(-1)).sum((-3, -2, -1)) for sizes, part in parts)
+    return linear + sum(
+        (sizes.unsqueeze(-2) @ part.abs() @ sizes.unsqueeze(-1)).sum((-3, -2, -1)) for sizes, part in parts
+    )
