@@ -218,8 +218,13 @@ class UtilityProbe:
 
     def bent_in_box(self) -> Tensor:
         """Probes the whole box, feasible or not. It is cheap, but a cost may have a pole outside the set."""
-        everything = self._box_rays + self._lone_rays + self._long_rays + self.kink_rays
-        return torch.stack([self._bent(rays, self._regrets(rays, False)) for rays in everything]).any(0)
+        corners, *others = self._box_rays + self._long_rays + self.kink_rays
+        regrets = self._regrets(corners, False)
+        # Every variable crosses its whole range on these rays, so a parabola on them leaves no bend to single out.
+        if self.profile.layout.width > 1 and not surely_all(corners.parabolic(regrets, self.profile.tolerance.bends)):
+            others += self._lone_rays
+        bent = [self._bent(rays, self._regrets(rays, False)) for rays in others]
+        return torch.stack([self._bent(corners, regrets), *bent]).any(0)
 
     def _projected(self, ends: Tensor, region: Region) -> Tensor:
         return finite_or_zero(projection.project(region, ends, self.deviation.eps).x)

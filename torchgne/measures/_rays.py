@@ -53,6 +53,14 @@ class Rays:
             0, self.stops.shape
         )
 
+    def parabolic(self, values: Tensor, slack: Tensor) -> Tensor:
+        """Where `values`, which count from the origin, lie on the parabola through an early stop and the last."""
+        stops = self.stops.reshape(*self.stops.shape, *(1,) * (values.ndim - 2))
+        chords, middle = values / stops, stops.shape[1] // 2
+        (near, far), (first, last) = (each[:, [middle - 1, -1]].split(1, 1) for each in (stops, chords))
+        fitted = stops * (first + (last - first) * (stops - near) / (far - near))
+        return ((values - fitted).abs() <= slack).all(1).all(0)
+
     def bent(
         self, values: Tensor, terms: Callable[[], Tensor], slope: Tensor, slack: Callable[[Tensor], Tensor], eps: float
     ) -> Tensor:
