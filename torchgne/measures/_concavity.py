@@ -24,6 +24,7 @@ from ._rays import NOISE, Box, Rays
 from ._response import attained, maximise
 from ._scale import SHORTEST
 
+Allows = Callable[[Tensor], Tensor]
 _KRYLOV_SIZE = 24
 # A side that is this many of a player's lengths away is too long for even stops alone.
 _LONG = 30
@@ -189,21 +190,19 @@ class UtilityProbe:
         slack = finite_or_zero(self.profile.layout.spread(slack) / self._widths.square())
         return isinstance(jacobian, StageJacobian) and bool(stage_test(jacobian, None, x[..., None, :0])(slack).all())
 
-    def _regrets_at(self, x: Tensor, box: Box | None, feasible_only: bool) -> Tensor:
+    def _regrets_at(self, x: Tensor, box: Box | None, allows: Allows | None) -> Tensor:
         deviation, profile = self.deviation, self.profile
         inside = x if box is None else x.clamp(*box)
 
         def regrets(x: Tensor) -> Tensor:
             values = profile.regrets(deviation.to_profile(x))
-            return select(deviation.allows(x), values, values.new_tensor(math.nan)) if feasible_only else values
+            return select(allows(x), values, values.new_tensor(math.nan)) if allows else values
 
         values = autodiff.or_nan(regrets, inside, profile.layout.players)
         return values if box is None else values.masked_fill(deviation.by_player(inside != x) > 0, math.nan)
 
-    def _regrets(self, rays: Rays, feasible_only: bool) -> Tensor:
-        return rays.map(
-            lambda x: self._regrets_at(x, rays.box, feasible_only), self.profile.game.payoffs.deviation_cost
-        )
+    def _regrets(self, rays: Rays, allows: Allows | None) -> Tensor:
+        return rays.map(lambda x: self._regrets_at(x, rays.box, allows), self.profile.game.payoffs.deviation_cost)
 
     def _bent(self, rays: Rays, regrets: Tensor) -> Tensor:
         profile = self.profile
@@ -219,11 +218,11 @@ class UtilityProbe:
     def bent_in_box(self) -> Tensor:
         """Probes the whole box, feasible or not. It is cheap, but a cost may have a pole outside the set."""
         corners, *others = self._box_rays + self._long_rays + self.kink_rays
-        regrets = self._regrets(corners, False)
+        regrets = self._regrets(corners, None)
         # Every variable crosses its whole range on these rays, so a parabola on them leaves no bend to single out.
         if self.profile.layout.width > 1 and not surely_all(corners.parabolic(regrets, self.profile.tolerance.bends)):
             others += self._lone_rays
-        bent = [self._bent(rays, self._regrets(rays, False)) for rays in others]
+        bent = [self._bent(rays, self._regrets(rays, None)) for rays in others]
         return torch.stack([self._bent(corners, regrets), *bent]).any(0)
 
     def _projected(self, ends: Tensor, region: Region) -> Tensor:
@@ -249,7 +248,7 @@ class UtilityProbe:
             inner.append(crossings.rays(self._projected(crossings.corners(self.box), deviation.region), self.box))
             starts.append(crossings.beyond(inner[-1])[:_STARTS])
         for rays in (*inner, *outer, *self._long_rays, *self.kink_rays, *self._axis_rays()):
-            regrets = self._regrets(rays, True)
+            regrets = self._regrets(rays, deviation.allows)
             bent.append(self._bent(rays, regrets))
             peaks.append(_peaks(rays, self._gains(regrets)))
         gains, before, best, after = (torch.cat(parts) for parts in zip(*peaks))
@@ -260,7 +259,8 @@ class UtilityProbe:
 
     def hilltops(self, count: int) -> Tensor:
         """The best feasible points on the rays, or other points on them. They take no projection."""
-        peaks = [_peaks(rays, self._gains(self._regrets(rays, True))) for rays in self._box_rays + self.kink_rays]
+        allows = partial(self.deviation.allows, roughly=True)
+        peaks = [_peaks(rays, self._gains(self._regrets(rays, allows))) for rays in self._box_rays + self.kink_rays]
         gains, _, best, _ = (torch.cat(parts) for parts in zip(*peaks))
         return best.take_along_dim(gains.topk(count, 0).indices.unsqueeze(-1), 0)
 
@@ -275,7 +275,10 @@ class UtilityProbe:
             pieces = points.flatten(0, 1)
             parts = autodiff.chunks(len(pieces), pieces[0].numel() * self.profile.game.payoffs.deviation_cost, best)
             regrets = torch.cat(
-                [self._regrets_at(pieces[part], self.deviation.region.enclosure, True) for part in parts]
+                [
+                    self._regrets_at(pieces[part], self.deviation.region.enclosure, self.deviation.allows)
+                    for part in parts
+                ]
             )
             index = self._gains(regrets).unflatten(0, points.shape[:2]).argmax(0)[None, ..., None]
             before, best, after = (

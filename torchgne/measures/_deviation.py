@@ -155,9 +155,9 @@ class Deviation:
         margin = _EDGE * radius
         return torch.where(slope > 0, (upper < high) & (x > upper - margin), (lower > low) & (x < lower + margin))
 
-    def allows(self, x: Tensor) -> Tensor:
-        """Whether `x`, which lies in the box, is a feasible deviation."""
-        slopes = self.region.rows(x).finite().absolute()
+    def allows(self, x: Tensor, *, roughly: bool = False) -> Tensor:
+        """Whether `x`, which lies in the box, is a feasible deviation. `roughly` judges by the origin's slopes."""
+        slopes = self.region.rows(self.origin if roughly else x).finite().absolute()
         terms = slopes.apply(x.abs().maximum(self.origin.abs()))
         noise = ROUNDINGS * self.eps * slopes.apply(largest(x.abs()).unsqueeze(-1).expand_as(x))
         return (self.region.shortfall(self.region.values(x)) <= self.eps**_FEASIBLE_POWER * terms + noise).all(-1)
