@@ -160,6 +160,5 @@ def _newton_step(profile: Profile, y: Tensor) -> tuple[Tensor, Tensor]:
     y = finite_or_zero(problem.ownership.pairs(y) if problem.ownership else y)
     point, jacobian = problem.at(x), problem.linearize(x, y)
     scales = problem.scales(point, jacobian)
-    return ActiveSet.guess(problem, point, y, scales).step(problem, point, y, jacobian, scales)[0], point.stationarity(
-        y
-    )
+    move = ActiveSet.guess(problem, point, y, scales).step(problem, point, y, jacobian, scales)[0]
+    return move, point.stationarity(y)
