@@ -84,7 +84,7 @@ class _Lagrangian:
 
 def first_penalty(problem: Problem, point: Point, y: Tensor, scales: Scales) -> Tensor:
     """A firm one keeps a feasible or warm start on its side of each row. From any other, steps would crawl along it."""
-    shortfall = torch.where(problem.equality, point.values, point.values.clamp_max(0))
+    shortfall = problem.signed(-point.values)
     outside = norm(shortfall / scales.value_squares.sqrt()) > _NEARLY_FEASIBLE * problem.size(point, scales)
     return torch.full_like(point.x[..., 0], _FIRM).masked_fill(outside & (y == 0).all(-1), _SOFT)
 

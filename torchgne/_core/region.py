@@ -89,6 +89,9 @@ class Region:
     def values(self, x: Tensor) -> Tensor:
         return join([block.values(x) for block in self.blocks], x)
 
+    def hidden_terms(self, x: Tensor) -> Tensor | float:
+        return join([block.hidden_terms(x) for block in self.blocks], x) if self.smooth else 0.0
+
     def rows(self, x: Tensor) -> StackedRows:
         return self._constant_rows if self.linear else self._rows_at(x)
 

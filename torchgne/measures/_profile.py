@@ -9,7 +9,7 @@ from .._core import deadline, duality
 from .._core.jacobians import PlayerMatrices
 from .._core.kinks import Kinks
 from .._core.sparse import Sparse
-from .._core.stages import StageJacobian, stage_stakes, state_offset
+from .._core.stages import StageJacobian, stage_stakes, state_lengths, state_offset
 from .._core.tensors import WIDE
 from .._lowered.equilibrium import equilibrium_functions
 from .._lowered.game import LoweredGame
@@ -92,8 +92,9 @@ class Profile:
         given = scale, self.layout, self.x, self._reach[0], game.dtype
         if not isinstance(jacobian, StageJacobian):
             return _tolerance.tolerance(*given, self.eps)
-        eps = self.eps * state_offset(jacobian.trajectory, scale.lengths)
-        return _tolerance.tolerance(*given, eps, partial(stage_stakes, jacobian, scale.lengths))
+        states = state_lengths(jacobian.trajectory, scale.lengths)
+        eps = self.eps * state_offset(jacobian.trajectory, states)
+        return _tolerance.tolerance(*given, eps, partial(stage_stakes, jacobian, scale.lengths, states))
 
     @cached_property
     def lost(self) -> Tensor:

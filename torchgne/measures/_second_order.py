@@ -57,14 +57,7 @@ def check_nearby(profile: Profile, y: Tensor, held: Tensor, active: Tensor) -> N
     unclear = each & ~clear
     if not unclear.any():
         return Nearby(torch.ones_like(active), profile.x, torch.zeros_like(profile.violation))
-    # Where a utility is flat, the bounds may be all that tells its unit.
-    widths = _widths(profile.region)
-    far = torch.where(widths.isfinite(), widths, lengths)
-    near, reach = (deviation.from_profile(_NEARBY * each) for each in (lengths, far))
-    region, origin = deviation.region, deviation.origin
-    box = Region(region.clamp(origin - reach), region.clamp(origin + reach), region.blocks)
-    starts = box.clamp(origin + torch.cat([_directions(origin) * each for each in (near, reach)]))
-    prices = deviation.multipliers(y)
+    prices, origin = deviation.multipliers(y), deviation.origin
     x, gain, beaten = origin, torch.zeros_like(origin[..., 0]), torch.zeros_like(unclear)
     if 2 * (searched := unclear.any(-1)).sum() < searched.numel():
         ends = deviation.from_profile(_responses_apart(profile, y, held, searched)).unsqueeze(0)
@@ -72,11 +65,22 @@ def check_nearby(profile: Profile, y: Tensor, held: Tensor, active: Tensor) -> N
         beaten = unclear & (gain > _negligible(deviation, prices, x))
         unclear = unclear & (beaten | ~beaten.any(-1, keepdim=True))
     if (unclear & ~beaten).any():
-        found, _, more = _concavity.search(deviation, starts, box, unclear & ~beaten)
+        found, _, more = _concavity.search(deviation, *_neighbourhood(deviation, lengths), unclear & ~beaten)
         x, gain = select(beaten, x, found), gain.where(beaten, more)
         beaten = unclear & (gain > _negligible(deviation, prices, x))
     passes = ~(beaten | (unclear & (saddle | deadline.expired()))).any(-1)
     return Nearby(passes, deviation.to_profile(select(beaten, x, origin)), torch.where(beaten, gain, 0).sum(-1))
+
+
+def _neighbourhood(deviation: Deviation, lengths: Tensor) -> tuple[Tensor, Region]:
+    """The starts of a search, and the box that it keeps to."""
+    # Where a utility is flat, the bounds may be all that tells its unit.
+    widths = _widths(deviation.profile.region)
+    far = torch.where(widths.isfinite(), widths, lengths)
+    near, reach = (deviation.from_profile(_NEARBY * each) for each in (lengths, far))
+    region, origin = deviation.region, deviation.origin
+    box = Region(region.clamp(origin - reach), region.clamp(origin + reach), region.blocks)
+    return box.clamp(origin + torch.cat([_directions(origin) * each for each in (near, reach)])), box
 
 
 def _responses_apart(profile: Profile, y: Tensor, held: Tensor, chosen: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from .._core import duality
 from .._core.host import might_any
 from .._core.layout import Layout
 from .._core.region import Region
-from .._core.stages import StageBlock
 from .._core.tensors import WIDE, finite_or_zero
 from ._scale import LONGEST, SHORTEST, Scale, units
 
@@ -109,7 +108,7 @@ def tolerance(
 class RowSizes:
     """Each row's terms at the profile and at lengths of one unit, and the slack within which it counts as active.
 
-    `unit_terms` include those in a dynamic game's states.
+    `unit_terms` include the hidden ones, such as those in a dynamic game's states.
     """
 
     terms: Tensor
@@ -128,13 +127,7 @@ def row_sizes(region: Region, a: Tensor, dtype: torch.dtype) -> RowSizes:
     slopes, lengths = region.rows(a).finite().absolute(), finite_or_zero(a).abs()
     terms = slopes.apply(lengths)
     near = slopes.apply(nearness(lengths, dtype)) if might_any(lengths > LONGEST) else LEVELS[dtype].slope * terms
-    unit_terms = slopes.apply(units(region).expand_as(a))
-    if any(isinstance(block, StageBlock) for block in region.blocks):
-        unit_terms = unit_terms + torch.cat([
-            block.state_terms(a) if isinstance(block, StageBlock) else a.new_zeros(*terms.shape[:-1], block.count)
-            for block in region.blocks
-        ], -1)  # fmt: skip
-    return RowSizes(terms, unit_terms, near)
+    return RowSizes(terms, slopes.apply(units(region).expand_as(a)) + region.hidden_terms(a), near)
 
 
 def row_tolerance(sizes: RowSizes, dtype: torch.dtype, eps: float) -> Tensor:

@@ -66,6 +66,10 @@ class Block(ABC):
     def own_set(self, layout: Layout, a: Tensor, shift: Tensor) -> OwnSet:
         """Each player's set while the others play `a`, with `shift` added to the values."""
 
+    def hidden_terms(self, x: Tensor) -> Tensor:
+        """The size of each row's terms that its slopes in `x` do not show, and that rounding acts on all the same."""
+        return x.new_zeros(*x.shape[:-1], self.count)
+
     def batch_shapes(self) -> list[torch.Size]:
         """Those of its data, as far as they can be known."""
         return []

@@ -4,9 +4,9 @@ from .block import StageBlock, own_blocks, own_columns
 from .jacobian import StageJacobian
 from .model import StageFunctions, Stages
 from .rows import StageRows
-from .stakes import stage_stakes, state_offset
+from .stakes import stage_stakes, state_lengths, state_offset
 
 __all__ = [
     "StageBlock", "StageFunctions", "StageJacobian", "StageRows", "Stages", "own_blocks", "own_columns", "stage_stakes",
-    "state_offset",
+    "state_lengths", "state_offset",
 ]  # fmt: skip

@@ -44,8 +44,8 @@ class StageBlock(Block):
     def rows(self, x: Tensor) -> Rows:
         return self._rows(x) if self.stages.banded else DenseRows(self._rows(x).matrix())
 
-    def state_terms(self, x: Tensor) -> Tensor:
-        """The size of each row's terms in the states."""
+    def hidden_terms(self, x: Tensor) -> Tensor:
+        """Those in the states."""
         states = self.stages.at(x).x[1:].movedim(0, -2).abs().to(x)
         return (self._rows(x).finite().coefficients.abs() @ states.unsqueeze(-1)).flatten(-3)
 

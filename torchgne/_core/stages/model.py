@@ -123,7 +123,7 @@ class Stages:
     def at(self, a: Tensor) -> "Trajectory":
         """The trajectory without a graph, which is kept for the next calls."""
         for known in self._recent:
-            if known.profile.dtype == a.dtype and torch.equal(known.profile, a):
+            if _same(known.profile, a):
                 return known
         with autodiff.no_graph():
             found = Trajectory(self, a.detach().clone())
@@ -134,13 +134,11 @@ class Stages:
         """What `make` derives from `given` alone. In a linear-quadratic game, every step asks for the same."""
         if not given[0].is_cpu or any(tensor.requires_grad for tensor in given):
             return make()
-        known = self._derived.pop(name, None)
-        if known is None or not all(
-            old.dtype == new.dtype and torch.equal(old, new) for old, new in zip(known[0], given)
-        ):
-            known = None
-        self._derived[name] = known = known or (given, make())
-        return known[1]
+        if name not in self._derived or not all(map(_same, self._derived[name][0], given)):
+            # Dropped first, so that two large results are never held at once.
+            self._derived.pop(name, None)
+            self._derived[name] = given, make()
+        return self._derived[name][1]
 
     def followed(self, a: Tensor) -> "Trajectory":
         """The trajectory, with a graph if one is being recorded."""
@@ -198,6 +196,10 @@ class Stages:
             )
         except broadcasting.SHAPE_ERRORS:
             return False
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and torch.equal(first, second)
 
 
 def _embedded(function: Function, selection: Selection) -> Function:

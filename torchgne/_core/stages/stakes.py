@@ -13,7 +13,7 @@ from .recurrence import earlier
 _LARGEST_OFFSET = 1e8
 
 
-def _state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
+def state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
     """`(..., 1, nx)`: each state's range, plus the first effect on it of inputs that move by their `lengths`."""
     signed = lengths * (2 * fixed_uniform(lengths.shape[-1:], lengths, seed=44) - 1)
     effect = path.drives @ path.stages.by_stage(signed).unsqueeze(-1)
@@ -24,17 +24,17 @@ def _state_lengths(path: Trajectory, lengths: Tensor) -> Tensor:
     return (effect.abs().amax(-3).squeeze(-1) + path.x.amax(0) - path.x.amin(0)).unsqueeze(-2)
 
 
-def state_offset(path: Trajectory, lengths: Tensor) -> Tensor:
-    """`(..., 1)`: how many times its own length a state is at most, as a place on a map is. Rounding grows with it."""
-    ratios = path.x.abs().amax(0) / _state_lengths(path, lengths).squeeze(-2)
+def state_offset(path: Trajectory, states: Tensor) -> Tensor:
+    """`(..., 1)`: how many times its length in `states` a state is at most, as on a map. Rounding grows with it."""
+    ratios = path.x.abs().amax(0) / states.squeeze(-2)
     return finite_or_zero(ratios).amax(-1, keepdim=True).clamp(1, _LARGEST_OFFSET)
 
 
-def stage_stakes(jacobian: StageJacobian, lengths: Tensor, enough: Tensor) -> Tensor:
-    """`(..., n)`: the change of each stage's costs over those lengths, in all. Beyond `enough` it may be too low."""
+def stage_stakes(jacobian: StageJacobian, lengths: Tensor, states: Tensor, enough: Tensor) -> Tensor:
+    """`(..., n)`: the change of the stages' costs over the lengths of inputs and `states`; exact below `enough`."""
     path = jacobian.trajectory
     inputs = path.stages.by_stage(lengths)
-    states = _state_lengths(path, lengths).expand(*inputs.shape[:-1], -1)
+    states = states.expand(*inputs.shape[:-1], -1)
     both = torch.cat([states, inputs], -1)
 
     def total(sizes: Tensor, slopes: Tensor) -> Tensor:
