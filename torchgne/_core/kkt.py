@@ -14,31 +14,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import augmented, deadline, inertia, least_squares, prices
+from . import augmented, inertia, least_squares, prices
 from .active_set import EXACT, refine, seed_multipliers
 from .host import any_of_each
-from .interior import SHORT_STEP, InteriorPoint, Iterate, Trial, move_inside
+from .interior import SHORT_STEP, InteriorPoint, Iterate, Trial
 from .jacobians import Jacobian
+from .kkt_start import AUGMENTED_REFINEMENT, FIRST_REFINEMENT, MARGIN, allows_least_squares, finite_start, first_state
 from .kkt_state import AUGMENTED, INTERIOR, LEAST_SQUARES, SOLVED, STUCK, KKTState
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import finite_or_zero, select
 
-# The relative error at which the active set is first tried: as a rule, and after steps that keep one already.
-_FIRST_REFINEMENT, _AUGMENTED_REFINEMENT = 1e-3, 1e-2
 # Steps without a tenth less merit, and steps in all, after which a phase ends.
 _PATIENCE = 10
-_PHASE_LIMIT = 100
+PHASE_LIMIT = 100
 _LONGEST_WAIT = 12
-_LINEARISATIONS = 8
-# Least squares takes dense algebra, for which a sparse system is stored whole up to this order.
-_RESERVE_ORDER = 1500
-# The share of the typical box by which a start is moved off its bounds.
-MARGIN = 0.01
-# The shares of the way from the anchor to the centre at which a start is tried, while the field is undefined.
-_BACKING_OFF = (1.0, 0.1, 1e-3, 1e-6, 1e-12)
-# The margin of a start that has backed off, at most.
-_BACKED_OFF_MARGIN = 1e-4
 # The share of the merit that must go for a step to count as progress, and by which the ceiling lags behind it.
 _PROGRESS, _CEILING_LAG = 0.1, 0.3
 # After a failed try of the active set, the error must fall to this share before the next.
@@ -47,8 +37,8 @@ _NEXT_REFINEMENT = 0.02
 _LAST_CHANCE = 0.1
 # A solution at the origin has no size. These shares of the start's stand in: for progress, and for being solved.
 _PROGRESS_FLOOR, _SOLVED_FLOOR = 0.01, 1e-6
-# Powers of eps: the relative error that one Newton step removes, and that below which least squares cannot help.
-_CLOSE_POWER, _FINISHED_POWER = 0.4, 0.7
+# The power of eps: the relative error below which least squares cannot help.
+_FINISHED_POWER = 0.7
 
 
 class _Seen(NamedTuple):
@@ -131,26 +121,14 @@ class KKTSolver:
         problem = self.problem
         everyone = mask is None
         mask = torch.ones_like(x[..., 0], dtype=torch.bool) if mask is None else mask
-        zero = torch.zeros_like(x[..., 0])
-        counter = torch.zeros_like(zero, dtype=torch.long)
-        point, defined = self._finite_start(x, margin)
+        point, defined = finite_start(problem, x, margin)
         method = self._method(x)
         idle = x.new_zeros(*x.shape[:-1], problem.count)
         jacobian = problem.linearize(point.x, idle)
-        small = x.shape[-1] + problem.count <= _RESERVE_ORDER
-        reserve = self.reserve and (jacobian.is_dense or (small and jacobian.separable() is None))
         scales = problem.scales(point, jacobian)
         gain_unit = method.gain_unit(point, scales)
-        unset = x.new_zeros(()).expand(*zero.shape, 2 * x.shape[-1] + problem.count)
-        far, no = zero + math.inf, zero > 0
-        fresh = KKTState(
-            x=point.x, y=idle, error=far, origin=point.x, iterate=point.x, slack=unset, dual=unset,
-            curvature=scales.curvature, row_scale=scales.row_scale, first_curvature=scales.curvature,
-            first_row_scale=scales.row_scale, gain_unit=gain_unit, ceiling=zero, record=far, idle=counter, age=counter,
-            careful=no, relative=far, refine_below=zero + _FIRST_REFINEMENT, waiting=no, reserve=no | reserve,
-            phase=torch.where(point.finite(), INTERIOR, STUCK), iterations=counter, stakes=scales.stakes,
-            row_stakes=scales.row_stakes, penalty=zero, violation=zero,
-        )  # fmt: skip
+        reserve = self.reserve and allows_least_squares(problem, point, jacobian)
+        fresh = first_state(point, idle, scales, gain_unit, reserve)
         if self._state is None:
             self._state = fresh
         else:
@@ -171,46 +149,19 @@ class KKTSolver:
             self.survey()
         # Made last, since a start that has just been solved has no use for them.
         if self._seen and any(self._seen):
-            first = method.start(inner, scales, gain_unit, zero + barrier)
+            first = method.start(inner, scales, gain_unit, torch.zeros_like(x[..., 0]) + barrier)
             self.state.update(mask, slack=first.slack, dual=first.dual)
 
     def _follow_prices(self, point: Point, y: Tensor, jacobian: Jacobian, mask: Tensor) -> None:
-        """Solves one linearisation after another, while that pays. A quadratic game needs one."""
-        problem, scales, going = self.problem, self.scales, mask
-        error = torch.full_like(self.state.error, math.inf)
-        for _ in range(_LINEARISATIONS):
-            x, moved_y = prices.solve_linearised(problem, point, y, jacobian, scales, going)
-            self.state.iterations = self.state.iterations + going
-            point, y = problem.at(select(going, x, point.x)), select(going, moved_y, y)
-            error, last = problem.error(point, y, scales), error
-            size = problem.size(point, scales)
-            close = error <= problem.eps**_CLOSE_POWER * size
-            going = going & ~close & (error < 0.5 * last)
-            if not going.any() or deadline.expired():
-                break
-            jacobian = problem.linearize(point.x, y)
+        problem = self.problem
+        point, y, error, size, taken = prices.follow(problem, point, y, jacobian, self.scales, mask)
+        self.state.iterations = self.state.iterations + taken
+        close = error <= problem.eps**prices.CLOSE_POWER * size
         # A row over the whole profile carries the rounding of all its terms.
         exact = mask & (error <= 2 * point.x.shape[-1] ** 0.5 * problem.eps * size)
         self.state.update(exact, x=point.x, y=y, error=error, phase=SOLVED)
         if (mask & close & ~exact).any():
             self._refine(point, y, mask & close & ~exact)
-
-    def _finite_start(self, x: Tensor, margin: Tensor | float) -> tuple[Point, bool]:
-        """Backs off to the centre, and on to the corner nearest 0, where the field is undefined. True if that helps."""
-        problem = self.problem
-        point = problem.at(move_inside(problem, x, margin))
-        if point.finite().all():
-            return point, True
-        center = problem.region.center(x.shape[:-1])
-        corner = problem.region.anchor.expand_as(x)
-        spares = [((x + center) / 2, 1.0), *((corner.lerp(center, share), share) for share in _BACKING_OFF)]
-        for spare, share in spares:
-            point = problem.at(
-                select(point.finite(), point.x, move_inside(problem, spare, min(_BACKED_OFF_MARGIN, 0.1 * share)))
-            )
-            if point.finite().all():
-                return point, True
-        return point, False
 
     def step(self, active: Tensor | None = None, longest: float = 1.0) -> None:
         """One iteration for every running instance, of at most the share `longest` of Newton's step."""
@@ -360,7 +311,7 @@ class KKTSolver:
         return spent & ~ready
 
     def _spent(self) -> Tensor:
-        return (self.state.idle >= _PATIENCE) | (self.state.age >= _PHASE_LIMIT)
+        return (self.state.idle >= _PATIENCE) | (self.state.age >= PHASE_LIMIT)
 
     def _serve_waiting(self) -> None:
         """Tries the active set of the instances that have come near."""
@@ -407,34 +358,5 @@ class KKTSolver:
         state.update(
             mask, phase=phase, iterate=state.origin, curvature=state.first_curvature, row_scale=state.first_row_scale,
             ceiling=0.0, record=math.inf, idle=0, age=0, careful=False,
-            refine_below=_AUGMENTED_REFINEMENT if phase == AUGMENTED else _FIRST_REFINEMENT, **others,
+            refine_below=AUGMENTED_REFINEMENT if phase == AUGMENTED else FIRST_REFINEMENT, **others,
         )  # fmt: skip
-
-
-def solve_kkt(
-    problem: Problem,
-    x: Tensor,
-    *,
-    active: Tensor | None = None,
-    max_steps: Tensor | int = _PHASE_LIMIT + 1,
-    barrier: float = 1.0,
-    warm: bool = False,
-    reserve: bool = False,
-    bent: bool = False,
-) -> KKTSolver:
-    """Runs the active instances to their end, or for `max_steps`. A problem may be known to be `bent`."""
-    solver = KKTSolver(problem, reserve=reserve, patient=True)
-    solver.start(x, warm=warm, barrier=barrier)
-    if bent:
-        solver.turn_to_penalties(solver.running)
-    return run_kkt(solver, active, max_steps)
-
-
-def run_kkt(solver: KKTSolver, active: Tensor | None, max_steps: Tensor | int = _PHASE_LIMIT + 1) -> KKTSolver:
-    """The same for a solver that has been started."""
-    while True:
-        going = solver.running & ((solver.state.age < max_steps) | solver.state.waiting)
-        going = going if active is None else going & active
-        if not going.any() or deadline.expired():
-            return solver
-        solver.step(going)

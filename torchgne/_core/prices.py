@@ -5,6 +5,7 @@ projection on their box and budget, which a sort gives. The unknowns left are fe
 there are, so this needs far fewer passes over the profile than the interior-point method.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -22,6 +23,9 @@ from .tensors import nan_to_inf, select
 
 # The most Newton steps on the aggregate, and trials of each.
 _ITERATIONS, _BACKTRACKS = 25, 6
+_LINEARISATIONS = 8
+# The power of eps: the relative error that one Newton step removes.
+CLOSE_POWER = 0.4
 # About how many temporaries a sort keeps for each entry.
 _SORT_PASSES = 32
 # The share of its first merit below which a sample's answer is as good as the sample.
@@ -124,6 +128,26 @@ class _Linearised:
         region = self.problem.region
         rows = region.equality | (at.y * self.scales.row_scale > at.values)
         return ActiveSet(at.x <= region.lower, at.x >= region.upper, rows)
+
+
+def follow(
+    problem: Problem, point: Point, y: Tensor, jacobian: Jacobian, scales: Scales, going: Tensor
+) -> tuple[Point, Tensor, Tensor, Tensor, Tensor]:
+    """Solves one linearisation after another, while that pays. A quadratic game needs one.
+
+    Returns the point, its multipliers, error and size, and how many each instance took.
+    """
+    error, taken = torch.full_like(point.x[..., 0], math.inf), torch.zeros_like(going, dtype=torch.long)
+    for _ in range(_LINEARISATIONS):
+        x, moved_y = solve_linearised(problem, point, y, jacobian, scales, going)
+        point, y, taken = problem.at(select(going, x, point.x)), select(going, moved_y, y), taken + going
+        error, last = problem.error(point, y, scales), error
+        size = problem.size(point, scales)
+        going = going & ~(error <= problem.eps**CLOSE_POWER * size) & (error < 0.5 * last)
+        if not going.any() or deadline.expired():
+            break
+        jacobian = problem.linearize(point.x, y)
+    return point, y, error, size, taken
 
 
 def solve_linearised(

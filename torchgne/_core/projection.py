@@ -8,7 +8,7 @@ from torch import Tensor
 from . import deadline, kinks
 from .active_set import refine, seed_multipliers
 from .jacobians import PlayerMatrices, SeparableJacobian
-from .kkt import solve_kkt
+from .kkt_run import solve_kkt
 from .problem import Problem
 from .region import Region
 from .scales import Scales

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import deadline
-from .._core.kkt import MARGIN
+from .._core.kkt_start import MARGIN
 from .._core.kkt_state import KKTState
 from .._core.tensors import WIDE, largest, select
 from .._driver.solution import CODES

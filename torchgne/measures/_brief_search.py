@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import duality, projection
 from .._core.jacobians import DenseJacobian
-from .._core.kkt import solve_kkt
+from .._core.kkt_run import solve_kkt
 from .._core.tensors import select
 from . import _concavity
 from ._deviation import Deviation

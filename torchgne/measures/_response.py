@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core import autodiff, deadline, duality, kinks, projection
 from .._core.ascent import ascend
 from .._core.backends.choice import DENSE_SIZE
-from .._core.kkt import solve_kkt
+from .._core.kkt_run import solve_kkt
 from .._core.region import Region
 from .._core.tensors import finite_or_zero, nan_to_inf, select
 from ._deviation import Deviation

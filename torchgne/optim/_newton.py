@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.host import might_any
 from .._core.kinks import LiftedProblem
-from .._core.kkt import MARGIN, KKTSolver
+from .._core.kkt import KKTSolver
+from .._core.kkt_start import MARGIN
 from .._core.kkt_state import SOLVED, KKTState
 from .._core.problem import Problem
 from .._core.tensors import WIDE, check_positive, join, select

@@ -13,7 +13,9 @@ from ..backends.choice import DENSE_SIZE
 from ..blocks import Block
 from ..interior import move_inside
 from ..jacobians import DenseJacobian, Jacobian, SparseJacobian
-from ..kkt import MARGIN, KKTSolver, run_kkt
+from ..kkt import KKTSolver
+from ..kkt_run import run_kkt
+from ..kkt_start import MARGIN
 from ..layout import layout_of
 from ..ownership import Ownership
 from ..problem import Point, Problem
