@@ -1,7 +1,6 @@
 """Entry points that run as written, whatever surrounds them."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -26,15 +25,14 @@ def eager(function: Callable[Arguments, Result], *, throughout: bool = True) -> 
             return function(*args, **kwargs)
 
     def forced(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with torch.compiler.set_stance("force_eager"):
+        with transforms.uncompiled():
             return plain(*args, **kwargs)
 
     uncompiled: list[Callable[Arguments, Result]] = []
 
     @functools.wraps(function)
     def entry(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        # Nothing is being compiled unless the compiler was imported, which takes over a second.
-        if "torch._dynamo" not in sys.modules:
+        if not transforms.compiler_is_loaded():
             return plain(*args, **kwargs)
         if not uncompiled:
             uncompiled.append(torch.compiler.disable(forced if throughout else plain))

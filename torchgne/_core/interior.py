@@ -6,12 +6,12 @@ Entries that are no pair (an infinite bound, a fixed variable, an equality) keep
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .backends import RIGID, Solve, System, factor
+from .caching import cached_property
 from .host import surely_all
 from .jacobians import Jacobian
 from .problem import Point, Problem

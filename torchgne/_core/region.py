@@ -1,13 +1,13 @@
 """A feasible set as the solvers see it: a box and blocks of rows."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from . import autodiff
 from .blocks import Block
+from .caching import cached_property
 from .host import might_any, surely_all
 from .rows import StackedRows
 from .tensors import finite_or_zero, join, largest, select

@@ -1,11 +1,11 @@
 """The units in which one problem is solved."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .caching import cached_property
 from .tensors import select
 
 

@@ -4,7 +4,6 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import autodiff, transforms
+from .caching import cached_property
 from .tensors import join
 
 # What is derived from a pattern is kept for this many patterns: one solve poses a few problems in turn.

@@ -1,5 +1,6 @@
 """Sparse matrices from autograd's products, through a guessed pattern that every use checks."""
 
+import threading
 import weakref
 from collections import defaultdict
 from collections.abc import Callable
@@ -106,16 +107,21 @@ class Guesses:
         self.groups_sought = False
 
 
-_GUESSES: dict[tuple[int, tuple[int, ...], torch.device], Guesses] = {}
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.guesses = Guesses()
+
+
+_GUESSES: dict[tuple[int, tuple[int, ...], torch.device], _PerThread] = {}
 
 
 def guesses_of(owner: object, sizes: tuple[int, ...], device: torch.device) -> Guesses:
     """Kept beside `owner` for as long as it lives, so that copies and pickles hold data only.
 
-    `sizes` tell apart its uses in different games.
+    `sizes` tell apart its uses in different games. Each thread has its own, since a solve revises them as it goes.
     """
     key = id(owner), sizes, device
     if key not in _GUESSES:
-        _GUESSES[key] = Guesses()
+        _GUESSES.setdefault(key, _PerThread())
         weakref.finalize(owner, _GUESSES.pop, key, None)
-    return _GUESSES[key]
+    return _GUESSES[key].guesses

@@ -6,6 +6,9 @@ to leave a transform, so every use of its private interface is in this file.
 """
 
 import contextlib
+import importlib
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,15 +18,63 @@ from torch._C import _functorch
 from torch._functorch import pyfunctorch
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
-from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack
+from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatch_mode_stack, _pop_mode, _push_mode
 
 _NO_VMAP = (
     "torch.vmap cannot map over a game's data or profiles here. Give them batch axes instead, and the game that "
     "batch_shape: one call then treats all instances, and the gradient of a sum over them holds each one's own."
 )
+_REPLACING_STANCE = threading.Lock()
+
+
+class _ThreadStance(threading.local):
+    """The compiler's stance, which torch keeps once for the whole process, as a copy for each thread."""
+
+    stance: str
+
+    def __init__(self, shared: Any) -> None:
+        vars(self).update(vars(shared))
+
+
+def compiler_is_loaded() -> bool:
+    """Nothing is compiled until it is. Loading it takes over a second."""
+    return "torch._dynamo" in sys.modules
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """`torch.compiler.set_stance("force_eager")`, for this thread alone."""
+    if not compiler_is_loaded():
+        yield
+        return
+    compiler: Any = importlib.import_module("torch._dynamo").eval_frame
+    with _REPLACING_STANCE:
+        if not isinstance(compiler._stance, _ThreadStance):
+            compiler._stance = _ThreadStance(compiler._stance)
+        own = compiler._stance
+    before, own.stance = own.stance, "force_eager"
+    try:
+        yield
+    finally:
+        own.stance = before
 
 
 class DispatchMode(TorchDispatchMode):
+    """It acts on this thread alone.
+
+    torch's own `__enter__` keeps the compiler out by flags for the whole process, which two threads can leave set.
+    """
+
+    def __enter__(self) -> "DispatchMode":
+        self._exits = contextlib.ExitStack()
+        self._exits.enter_context(uncompiled())
+        _push_mode(self)
+        self._exits.callback(_pop_mode)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._exits.close()
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         # Else the first use imports torch's compiler, which takes over a second.
@@ -107,12 +158,19 @@ def autocasting() -> bool:
     return torch._C._is_any_autocast_enabled()
 
 
-# Older versions of torch cannot be asked.
-_top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", lambda _: None)
+# Older versions of torch, such as 2.6, do not hand the hooks out.
+_top_hooks: Any = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
 
 
 def has_saved_tensor_hooks() -> bool:
-    return _top_hooks(False) is not None
+    if _top_hooks is not None:
+        return _top_hooks(False) is not None
+    try:
+        # Forbidding hooks fails where some are set.
+        with torch.autograd.graph.disable_saved_tensors_hooks("hooks are set"):
+            return False
+    except RuntimeError:
+        return True
 
 
 @contextlib.contextmanager
@@ -120,7 +178,10 @@ def without_saved_tensor_hooks() -> Iterator[None]:
     """An enclosing `torch.utils.checkpoint` would run its whole region again for each backward pass of a solver."""
     engine = torch._C._autograd
     with contextlib.ExitStack() as stack:
-        while (hooks := _top_hooks(False)) is not None:
+        if _top_hooks is None and has_saved_tensor_hooks():
+            # Only the innermost hooks act, so these cover the ones that cannot be taken off.
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved))
+        while _top_hooks is not None and (hooks := _top_hooks(False)) is not None:
             engine._pop_saved_tensors_default_hooks()
             stack.callback(engine._push_saved_tensors_default_hooks, *hooks)
         yield

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from .._core import autodiff, broadcasting, widening
 from .._core.backends.choice import DENSE_SIZE
+from .._core.caching import cached_property
 from .._core.jacobians import Jacobian
 from .._core.layout import Layout
 from .._core.selection import Selection

@@ -1,13 +1,13 @@
 """The players' utilities as plain functions, with the derivatives that solvers and certificates need."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._core import autodiff, cost_jacobians
 from .._core.backends.choice import DENSE_SIZE
+from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices, SparseJacobian
 from .._core.layout import Layout
 from .._core.selection import Selection

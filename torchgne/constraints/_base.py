@@ -28,8 +28,6 @@ class Constraint(nn.Module):
     """
 
     exact_rows: ClassVar[bool] = False
-    # Its values can be computed in float64, whatever the game's dtype.
-    _widens = True
 
     def __init__(self, players: Iterable[int] | None = None) -> None:
         super().__init__()

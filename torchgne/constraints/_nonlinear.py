@@ -1,7 +1,9 @@
 """Balls and general differentiable constraints."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,13 +46,37 @@ class Ball(Constraint):
         return Compiled(block=BallBlock(center, inside, radius.square(), self.players))
 
 
+class Form(NamedTuple):
+    """What a user's function is like in one game.
+
+    Attributes:
+        native_ndim: how `broadcasting.vectorised` must call it.
+        rows: how many values it gives.
+        rows_each: how many of them are one player's, if they come per player.
+        widens: it also runs in float64.
+    """
+
+    native_ndim: int | None
+    rows: int
+    rows_each: int
+    widens: bool
+
+
+# Kept beside each constraint, so that its copies and pickles hold data only.
+_FORMS: weakref.WeakKeyDictionary[Constraint, dict[Hashable, Form]] = weakref.WeakKeyDictionary()
+
+
+def _key(frame: Frame) -> Hashable:
+    return frame.batch_shape, frame.layout.size, frame.game_dtype
+
+
 class Nonlinear(Constraint):
     """Rows that a user's function gives. `_kind` and `_letter` name it in errors."""
 
     _kind: ClassVar[str]
     _letter: ClassVar[str]
     _equality: ClassVar[bool]
-    _widens = _per_player = False
+    _per_player = False
 
     def __init__(
         self, g: Callable[[Tensor], Any], players: Iterable[int] | None = None, *, per_player: bool = False
@@ -59,8 +85,8 @@ class Nonlinear(Constraint):
         if not callable(g):
             raise TypeError(f"{self._label} must be callable, got {type(g).__name__}")
         self.g, self._per_player = g, per_player
+        # That of the latest game, for calls from outside any.
         self._native_ndim: int | None = None
-        self._count: int | None = None
 
     @property
     def _label(self) -> str:
@@ -89,37 +115,47 @@ class Nonlinear(Constraint):
             return self._blocks(a).flatten(-2)
         return broadcasting.as_columns(captured.call(self.g, a), a, self._label)
 
-    def _values(self, a: Tensor) -> Tensor:
-        return broadcasting.vectorised(self._raw, a, self._native_ndim)
+    def _values(self, a: Tensor, form: Form | None = None) -> Tensor:
+        return broadcasting.vectorised(self._raw, a, self._native_ndim if form is None else form.native_ndim)
 
-    def _inspect(self, probes: Tensor) -> None:
-        """Learns from `(m, *batch, D)` probes, near ones first, how `g` must be called, and how many rows it has."""
-        self._native_ndim = broadcasting.native_ndim(self._raw, probes, self._label)
-        probes = probes[:2]
-        broadcasting.require_graph(self._values, probes, self._label)
-        self._count = self._values(probes[0]).shape[-1]
-        if self._per_player:
-            self._each = broadcasting.vectorised(self._blocks, probes[0], self._native_ndim).shape[-1]
-        self._widens = probes.dtype == WIDE or widening.can_widen(self._values, probes)
+    def _form(self, frame: Frame) -> Form | None:
+        """That in this frame's game, once inspected. Several games may share one constraint."""
+        return _FORMS.get(self, {}).get(_key(frame))
+
+    def _inspect(self, probes: Tensor, frame: Frame) -> Form:
+        """Learns the form from `(m, *batch, D)` probes, near ones first."""
+        form = self._find_form(probes)
+        _FORMS.setdefault(self, {})[_key(frame)] = form
+        self._native_ndim = form.native_ndim
+        return form
+
+    def _find_form(self, probes: Tensor) -> Form:
+        native_ndim = broadcasting.native_ndim(self._raw, probes, self._label)
+        values = partial(broadcasting.vectorised, self._raw, native_ndim=native_ndim)
+        broadcasting.require_graph(values, probes[:2], self._label)
+        rows = values(probes[0]).shape[-1]
+        each = broadcasting.vectorised(self._blocks, probes[0], native_ndim).shape[-1] if self._per_player else rows
+        return Form(native_ndim, rows, each, probes.dtype == WIDE or widening.can_widen(values, probes[:2]))
 
     def _compile(self, frame: Frame) -> Compiled:
-        if not self._count:
+        layout, dtype = frame.layout, frame.game_dtype
+        form = _FORMS[self][_key(frame)]
+        if not form.rows:
             return Compiled()
-        dtype = frame.game_dtype
 
         def values(a: Tensor) -> Tensor:
-            if self._widens and a.dtype == WIDE != dtype:
-                return widening.widened(self._values, a)
-            return self._values(a.to(dtype)).to(a.dtype)
+            if form.widens and a.dtype == WIDE != dtype:
+                return widening.widened(self._values, a, form)
+            return self._values(a.to(dtype), form).to(a.dtype)
 
-        layout, precise = frame.layout, self._widens or dtype == WIDE
-        sizes = layout.size, layout.players, self._count
+        precise = form.widens or dtype == WIDE
+        sizes = layout.size, layout.players, form.rows
         guesses = guesses_of(self, sizes, frame.device) if layout.size > DENSE_SIZE else Guesses()
         if not self._per_player:
             return Compiled(
-                block=SmoothBlock(values, self._count, self.players, layout, precise, guesses, self._equality)
+                block=SmoothBlock(values, form.rows, self.players, layout, precise, guesses, self._equality)
             )
-        each, given = self._each, self._count // self._each
+        each, given = form.rows_each, form.rows // form.rows_each
         if given not in (layout.players, len(self.players or ())):
             raise ValueError(
                 f"{self._kind}: with per_player=True, {self._letter} must return shape "

@@ -16,7 +16,7 @@ from .._lowered.constraints import ConstraintSet, batch_shapes
 from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint, Inequality
 from ..constraints._frame import Frame
-from ..constraints._nonlinear import Nonlinear
+from ..constraints._nonlinear import Form, Nonlinear
 from . import _arguments, _probes
 
 # Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
@@ -109,6 +109,8 @@ class PseudoGame(nn.Module):
         shapes: dict[str, Sequence[int]] = {"the game": self.batch_shape}
         frame = self._constraint_frame(self.dtype)
         for index, constraint in enumerate(self._declared_constraints()):
+            if isinstance(constraint, Nonlinear):
+                continue
             name = f"constraints[{index}] ({type(constraint).__name__})"
             with torch.no_grad():
                 shapes[name] = common_batch(
@@ -322,9 +324,12 @@ class PseudoGame(nn.Module):
     def _constraint_set(self, dtype: torch.dtype, *, declared_only: bool = False) -> ConstraintSet:
         """The constraints as they are now, with their data in `dtype`."""
         listed = self._declared_constraints() if declared_only else self._all_constraints()
-        if any(isinstance(constraint, Nonlinear) and constraint._count is None for constraint in listed):
+        if any(isinstance(each, Nonlinear) and self._form_of(each) is None for each in listed):
             self._inspect_constraints(listed)
         return self._compile_constraints(listed, dtype)
+
+    def _form_of(self, constraint: Nonlinear) -> Form | None:
+        return constraint._form(self._constraint_frame(self.dtype))
 
     def _compile_constraints(self, listed: Sequence[Constraint], dtype: torch.dtype) -> ConstraintSet:
         frame = self._constraint_frame(dtype)
@@ -337,13 +342,14 @@ class PseudoGame(nn.Module):
             held = self.__dict__["_override"] = Inequality(self.constraints)
         return held
 
-    def _inspect_constraints(self, listed: Sequence[Constraint]) -> None:
+    def _inspect_constraints(self, listed: Sequence[Constraint]) -> list[Form]:
         smooth = [constraint for constraint in listed if isinstance(constraint, Nonlinear)]
-        if smooth:
-            with autodiff.no_graph():
-                probes = self._probe_profiles()
-                for constraint in smooth:
-                    constraint._inspect(probes)
+        if not smooth:
+            return []
+        with autodiff.no_graph():
+            probes = self._probe_profiles()
+            frame = self._constraint_frame(self.dtype)
+            return [constraint._inspect(probes, frame) for constraint in smooth]
 
     def _probe_profiles(self, count: int = _probes.MOST) -> Tensor:
         """Seeded points `(count, *batch, D)`, at most 10, inside the bounds, on which user code is tried."""
@@ -373,14 +379,17 @@ class PseudoGame(nn.Module):
         """Payoffs that need none of the methods above."""
         return None
 
-    def _inspect_functions(self, probes: Callable[[], Tensor]) -> None:
-        """Checks how the user's code treats batches, and learns whether it runs in float64."""
-        self._widens = self._is_built_in()
-        if not self._is_built_in():
-            points = probes()
-            self._check_utilities(points)
-            function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
-            self._widens = self.dtype == WIDE or widening.can_widen(function, points[:2])
+    def _inspect_functions(self, probes: Callable[[], Tensor]) -> bool:
+        """Checks how the user's code treats batches, and tells whether it runs in float64.
+
+        What it learns it writes once, and never resets: another thread may be solving the same game.
+        """
+        if self._is_built_in():
+            return True
+        points = probes()
+        self._check_utilities(points)
+        function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
+        return self.dtype == WIDE or widening.can_widen(function, points[:2])
 
     def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
         if not self._is_built_in() and (fault := broadcasting.mixing_fault(self._utility_values, points())):

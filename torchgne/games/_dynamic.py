@@ -217,16 +217,17 @@ class DynamicGame(PseudoGame):
     def _is_smooth(self) -> bool:
         return self._sums_stages() and not self._kinked
 
-    def _inspect_functions(self, probes: Callable[[], Tensor]) -> None:
-        self._path_count, self._widens = None, False
-        functions = self._require_pointwise(probes()[:2], "")
+    def _inspect_functions(self, probes: Callable[[], Tensor]) -> bool:
+        blank = copy.copy(self)
+        blank._path_count, blank._widens = None, False
+        functions = blank._require_pointwise(probes()[:2], "")
         for name, function, points in functions:
             broadcasting.require_graph(function, points, name)
         self._kinked = any(kinks.occur(function, points[0]) for _, function, points in functions)
         widens = self.dtype == WIDE or all(widening.can_widen(function, points) for _, function, points in functions)
-        if not self._sums_stages():
-            super()._inspect_functions(probes)
-        self._widens = widens and (self._sums_stages() or self._widens)
+        blank._counted(blank._stages())
+        self._path_count = blank._path_count
+        return (self._sums_stages() or PseudoGame._inspect_functions(blank, probes)) and widens
 
     def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
         self._require_pointwise(points(), " at the profile in question")

@@ -1,16 +1,18 @@
 """Games whose players are neural networks."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._core import autodiff, broadcasting, randomness
+from .._core.caching import cached_property
 from .._core.replicas import Replicas
 from .._errors import warn
 from ..constraints import Constraint, Inequality
+from ..constraints._nonlinear import Form
 from . import _arguments, _players
 from ._base import PseudoGame
 
@@ -175,6 +177,7 @@ class ModuleGame(PseudoGame):
 class _OutputConstraints(Inequality):
     """Already safe on batches, and perhaps random, so only its width is looked at."""
 
-    def _inspect(self, probes: Tensor) -> None:
+    def _find_form(self, probes: Tensor) -> Form:
         broadcasting.require_graph(self._values, probes[:2], "output_constraints")
-        self._count = self._values(probes[0]).shape[-1]
+        rows = self._values(probes[0]).shape[-1]
+        return Form(None, rows, rows, widens=False)

@@ -33,9 +33,8 @@ def validate(game: PseudoGame) -> None:
         return
     with autodiff.no_graph(), _not_reentered(game):
         _slicing.check_declared_axes(game)
-        game._inspect_constraints(game._all_constraints())
-        game._inspect_functions(game._probe_profiles)
-        game._widens = game._widens and all(constraint._widens for constraint in game._all_constraints())
+        forms = game._inspect_constraints(game._all_constraints())
+        game._widens = game._inspect_functions(game._probe_profiles) and all(form.widens for form in forms)
         _check_calls(game, lambda: game._probe_profiles(4))
 
 
@@ -134,7 +133,9 @@ def require_unmixed(
         return torch.stack([here, other, here.lerp(other, 0.2 + 0.6 * fixed_uniform(a.shape[-1:], a, seed=13))])
 
     for constraint in game._all_constraints():
-        if isinstance(constraint, Nonlinear) and (fault := broadcasting.mixing_fault(constraint._values, points())):
+        if not isinstance(constraint, Nonlinear):
+            continue
+        if fault := broadcasting.mixing_fault(partial(constraint._values, form=game._form_of(constraint)), points()):
             raise ValueError(
                 f"an {constraint._kind}'s {constraint._letter} cannot be used at the profile in question: {fault}"
             )

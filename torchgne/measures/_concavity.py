@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._core import autodiff, duality, projection
+from .._core.caching import cached_property
 from .._core.host import surely_all
 from .._core.region import Region
 from .._core.sparse import Sparse

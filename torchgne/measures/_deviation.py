@@ -1,11 +1,10 @@
 """The maximisation problem behind exploitability: what deviating from a profile can gain."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from .._core import autodiff, duality
+from .._core.caching import cached_property
 from .._core.jacobians import DenseJacobian, Jacobian, SeparableJacobian, SparseJacobian
 from .._core.kinks import Functions, Kinks, Tangent, tangent
 from .._core.player_patterns import diagonal_blocks

@@ -1,11 +1,12 @@
 """A profile, with what every measure needs of it."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._core import deadline, duality
+from .._core.caching import cached_property
 from .._core.jacobians import PlayerMatrices
 from .._core.kinks import Kinks
 from .._core.sparse import Sparse

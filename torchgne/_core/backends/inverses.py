@@ -1,12 +1,12 @@
 """The inverse of each player's own matrix: formed whole, or kept as factors where the matrices are banded."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ..caching import cached_property
 from ..jacobians import PlayerMatrices
 from .dense import LU
 

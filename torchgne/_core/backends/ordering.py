@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..caching import cached_property
 from ..sparse import KEPT, Pattern, inverse_order
 
 # A graph of this many nodes is analysed at once, however it fills in.
@@ -28,21 +29,21 @@ class Ordering:
     holder: object = None
     lock: threading.Lock = field(default_factory=threading.Lock)
 
-    @functools.cached_property
+    @cached_property
     def permuted(self) -> tuple[Pattern, np.ndarray]:
         """The pattern of the reordered matrix's transpose, and the entries that fill it."""
         position, pattern = np.argsort(self.order), self.pattern
         transposed, place = Pattern.of(position[pattern.columns], position[pattern.rows], pattern.shape)
         return transposed, inverse_order(place)
 
-    @functools.cached_property
+    @cached_property
     def mirror(self) -> np.ndarray | None:
         """For each entry, the one across the diagonal; `None` if some entry has none."""
         flipped = self.pattern.csr(np.arange(len(self.pattern))).T.tocsr()
         same = np.array_equal(flipped.tocoo().row, self.pattern.rows)
         return flipped.data if same and np.array_equal(flipped.indices, self.pattern.columns) else None
 
-    @functools.cached_property
+    @cached_property
     def lower(self) -> tuple[Pattern, np.ndarray]:
         """The lower triangle, which by rows is the upper one by columns, and its entries."""
         pattern = self.pattern

@@ -1,11 +1,11 @@
 """One small system per player, `H dx - A' dy = rx` and `A dx + q dy = ry`, all factored at once."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..caching import cached_property
 from ..jacobians import PlayerMatrices
 from ..tensors import matvec
 from .dense import LU

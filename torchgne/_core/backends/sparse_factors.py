@@ -82,10 +82,13 @@ class Factors:
 
         return solve
 
-    # A singular instance gives values that are not finite, as in the other back ends.
-    @np.errstate(all="ignore")
     def solve(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """`rhs` is `(order, m)`."""
+        """`rhs` is `(order, m)`. A singular instance gives values that are not finite, as in the other back ends."""
+        # As a decorator, NumPy 1's `errstate` would restore the state of whichever thread entered last.
+        with np.errstate(all="ignore"):
+            return self._refined(rhs, transposed)
+
+    def _refined(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         solver, matrix = self._solver, self._matrix.T if transposed else self._matrix
         if solver is None or not np.isfinite(rhs).all():
             return np.full_like(rhs, np.nan)
@@ -96,7 +99,7 @@ class Factors:
         length = np.minimum(np.abs(step).max(0), size / ELIMINATED_SHIFT)
         if not self._pivoted and not (error - _BROKEN[1] * length <= _BROKEN[0] * size).all():
             self._pivoted, self._solver = True, self._unsymmetric(_PIVOT_THRESHOLD)
-            return self.solve(rhs, transposed)
+            return self._refined(rhs, transposed)
         for _ in range(_REFINEMENTS):
             if (error <= self._residual * size).all():
                 break

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .. import player_patterns
+from ..caching import cached_property
 from ..layout import Layout
 from ..rows import AggregateRows
 from ..sparse import Sparse

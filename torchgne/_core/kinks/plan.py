@@ -4,12 +4,12 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .. import autodiff
+from ..caching import cached_property
 from ..region import Region
 from ..sparse import scattered
 from ..tensors import WIDE, finite_or_zero, fixed_uniform

@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..caching import cached_property
 from ..sparse import Placed, Sparse, assemble
 from ..tensors import broadcast, join
 from .base import Rows

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .. import autodiff
+from ..caching import cached_property
 from ..jacobians import DenseJacobian, Jacobian, PlayerMatrices, SeparableJacobian
 from ..jacobians.base import SparseForm
 from .model import Trajectory

@@ -3,13 +3,14 @@
 import collections
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .. import autodiff, broadcasting
+from ..caching import cached_property
 from ..host import might_any
 from ..layout import Layout, layout_of
 from ..selection import Selection

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..caching import cached_property
 from ..tensors import broadcast
 
 Move = Callable[[Tensor, Tensor], Tensor]

@@ -1,9 +1,10 @@
 """The graph of a road network, and shortest routes through it. All of it is NumPy and SciPy on the host."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from ..._core.caching import cached_property
 
 
 class Roads:
