@@ -159,3 +159,27 @@ def test_a_copy_follows_its_own_data():
 def test_bad_data_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         Wardrop(**BRAESS | changes)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("unit", [1, 1e-18, 1e6])
+def test_cycles_that_cost_nothing_up_to_rounding(unit, dtype):
+    demand = np.zeros((5, 5))
+    demand[0, 4] = 1
+    tolls = unit * np.array([-0.4, -0.4, -0.7, -1.6, -1.6, -1.6, -1.3, -0.4])
+    game = Wardrop([0, 1, 2, 3, 1, 2, 3, 4], [1, 2, 3, 4, 0, 1, 2, 3], demand, unit, tolls=tolls, dtype=dtype)
+    solution = tg.solve(game, strict=True)
+    close(game.link_flows(solution), [1, 1, 1, 1, 0, 0, 0, 0], 1e-6)
+    assert abs(game.relative_gap(solution)) < 100 * torch.finfo(dtype).eps
+    with pytest.raises(ValueError, match="a cycle of links pays"):
+        tg.solve(Wardrop([0, 1], [1, 0], [[0, 1], [0, 0]], unit, tolls=unit * np.array([-0.4, -1.601]), dtype=dtype))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_tolls_that_only_move_money_between_nodes_change_no_flow(seed):
+    network = city(seed, 4, 4)
+    heights = np.random.default_rng(seed).uniform(0, 30, 20)
+    # These cancel the free-flow times too, so that every cycle of the empty network costs 0.
+    rebated = network | {"tolls": -network["free_flow_time"]}
+    game = Wardrop(**network, tolls=rebated["tolls"] + heights[network["heads"]] - heights[network["tails"]])
+    assert gap(rebated, game.link_flows(tg.solve(game, strict=True)).numpy()) < 1e-8

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..._core.caching import cached_property
 
+_EPS = np.finfo(float).eps
+
 
 class Roads:
     """Links between nodes that are numbered without gaps, zones first. Routes do not cross the first `closed` nodes."""
@@ -19,6 +21,16 @@ class Roads:
         self._starts, self._sources = (n + self.nodes * (n < self.closed) for n in (self.tails, np.arange(zones)))
         self._order = self.nodes + self.closed
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With lists for arrays, since NumPy 1 cannot read all that NumPy 2 pickles."""
+        stored = {name: value for name, value in vars(self).items() if not hasattr(Roads, name)}
+        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in stored.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(
+            {name: np.array(value) if isinstance(value, list) else value for name, value in state.items()}
+        )
+
     def _graph(self, costs: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """With the cheapest of parallel links only; and the sorted keys and the numbers of the links it has."""
         from scipy.sparse import csr_matrix
@@ -29,17 +41,38 @@ class Roads:
         first = np.searchsorted(self._starts[kept], np.arange(self._order + 1))
         return csr_matrix((costs[kept], self.heads[kept], first), (self._order,) * 2), keys[kept], kept
 
-    def shortest(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`(zones, nodes)` each: the least cost from each zone to each node, and the last link on the way, or -1."""
+    def _potentials(self, costs: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
+        """Bellman and Ford's h, with `costs + h[tail] - h[head] >= 0` on every link, up to `rounding`.
+
+        SciPy's routines for negative costs allow for no rounding: they refuse a cycle of cost 0, or never return.
+        """
+        potentials = np.zeros(self._order)
+        if costs.min() >= 0:
+            return potentials
+        # Without a negative cycle, a shortest path has fewer links than there are nodes.
+        for _ in range(self._order + 1):
+            offered = potentials[self._starts] + costs
+            allowed = rounding + _EPS * (np.abs(offered) + np.abs(potentials[self._starts]))
+            better = offered + allowed < potentials[self.heads]
+            if not better.any():
+                return potentials
+            # Each link is charged its own rounding, so that none is left to gather around a cycle.
+            np.minimum.at(potentials, self.heads[better], (offered + allowed)[better])
+        raise ValueError("tolls are so negative that a cycle of links pays for driving round it")
+
+    def shortest(self, costs: np.ndarray, rounding: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """`(zones, nodes)` each: the least cost from each zone to each node, and the last link on the way, or -1.
+
+        Each link's cost may be off by its `rounding`. Negative costs are removed as in Johnson's method (1977).
+        """
         from scipy.sparse import csgraph
 
-        graph, keys, kept = self._graph(costs)
-        search = csgraph.johnson if costs.min() < 0 else csgraph.dijkstra
-        try:
-            found = search(graph, indices=self._sources, return_predecessors=True)
-        except csgraph.NegativeCycleError:
-            raise ValueError("tolls are so negative that a cycle of links pays for driving round it") from None
-        least, before = (part[:, : self.nodes] for part in found)
+        potentials = self._potentials(costs, rounding)
+        reduced = np.maximum(costs + potentials[self._starts] - potentials[self.heads], 0)
+        graph, keys, kept = self._graph(reduced)
+        least, before = csgraph.dijkstra(graph, indices=self._sources, return_predecessors=True)
+        least += potentials - potentials[self._sources, None]
+        least, before = least[:, : self.nodes], before[:, : self.nodes]
         place = np.searchsorted(keys, before.astype(np.int64) * self._order + np.arange(self.nodes))
         last, own = np.where(before < 0, -1, kept[place.clip(max=len(kept) - 1)]), np.arange(self.zones)
         least[own, own], last[own, own] = 0, -1

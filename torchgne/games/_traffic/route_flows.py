@@ -36,13 +36,17 @@ _Solve = Callable[[np.ndarray], np.ndarray]
 
 @dataclass
 class Links:
-    """At flow v, a link costs `fixed + delay (v / capacity)^power`. `limit` may be infinite."""
+    """At flow v, a link costs `fixed + delay (v / capacity)^power`. `limit` may be infinite.
+
+    `rounding` is how far `fixed` may be from the number that the user meant.
+    """
 
     fixed: np.ndarray
     delay: np.ndarray
     capacity: np.ndarray
     power: np.ndarray
     limit: np.ndarray
+    rounding: np.ndarray
 
     def costs(self, load: np.ndarray) -> np.ndarray:
         return self.fixed + self.delay * (load / self.capacity) ** self.power

@@ -37,7 +37,7 @@ def assign(roads: Roads, links: Links, demand: np.ndarray) -> Assignment:
         return Assignment(np.zeros((roads.zones, roads.links)), load)
     flows = RouteFlows(links, trips)
     for number in range(1, _AVERAGES + 1):
-        routes = roads.routes(roads.shortest(links.costs(load))[1], origins, destinations)
+        routes = roads.routes(roads.shortest(links.costs(load), links.rounding)[1], origins, destinations)
         flows.add(routes, np.arange(len(trips)), 1 / number)
         load = flows.load()
     exact = False
@@ -45,7 +45,7 @@ def assign(roads: Roads, links: Links, demand: np.ndarray) -> Assignment:
         costs = links.costs(flows.load()) + flows.prices
         if deadline.expired() or not np.isfinite(costs).all():
             break
-        least, last = roads.shortest(costs)
+        least, last = roads.shortest(costs, links.rounding)
         saving = flows.cheapest(costs) - least[origins, destinations]
         (improved,) = np.nonzero(saving > _CHEAPER * flows.cheapest(np.abs(costs)))
         added = flows.add(roads.routes(last, origins[improved], destinations[improved]), improved, 0.0)

@@ -20,6 +20,8 @@ from .route_flows import Links
 _FEW_FLOWS, _FEW_INSTANCES = 500, 16
 # Beyond this many links, the dense matrix of that start would take over 500 MB.
 _MOST_ROUTED_LINKS = 8000
+# Those that a link's time and toll may have gathered. A cycle whose cost is 0 within them does not pay.
+_ROUNDINGS = 4
 _LINK_DATA = ("free_flow_time", "capacity", "b", "power", "tolls")
 
 
@@ -158,16 +160,21 @@ class Wardrop(AggregativeGame):
             spent, least = on_host((costs.to(WIDE) * flows).sum(-1)), np.full(flows.shape[:-1], np.nan)
         for index in np.ndindex(least.shape):
             if np.isfinite(spent[index]):
-                cheapest = roads.shortest(on_host(costs[index].to(WIDE)))[0][:, : roads.zones]
+                cheapest = roads.shortest(on_host(costs[index].to(WIDE)), self._links(index).rounding)[0]
+                cheapest = cheapest[:, : roads.zones]
                 least[index] = np.vdot(np.where(np.isfinite(cheapest), cheapest, 0), on_host(demand[index]))
         return torch.as_tensor((spent - least) / np.where(spent == 0, 1, np.abs(spent))).to(flows)
 
     def _links(self, index: tuple[int, ...]) -> Links:
+        """Those of one instance. `index` may begin with axes of starts."""
         shape, limits = (*self.batch_shape, self.dims[0]), self._limits
+        own = index[len(index) - len(self.batch_shape) :]
+        index = tuple(place % size for place, size in zip(own, self.batch_shape))
         named = [getattr(self, name) for name in _LINK_DATA]
         named.append(torch.tensor(torch.inf) if limits is None else limits.capacity)
         time, capacity, b, power, tolls, limit = (on_host(data.to(WIDE).expand(shape)[index]) for data in named)
-        return Links(time + tolls, time * b, np.where(capacity > 0, capacity, 1), power, limit)
+        rounding = _ROUNDINGS * torch.finfo(self.dtype).eps * (time + np.abs(tolls))
+        return Links(time + tolls, time * b, np.where(capacity > 0, capacity, 1), power, limit, rounding)
 
     def _needs_routes(self) -> bool:
         """Routes are mostly the faster. They also keep flow from circling on links that cost nothing."""
@@ -189,7 +196,7 @@ class Wardrop(AggregativeGame):
             profiles.append(torch.as_tensor(found.flows).to(like))
             # A node's multiplier is the cost of getting there, at the flows as the game's dtype holds them.
             costs = links.costs(on_host(profiles[-1].to(WIDE).sum(0))) + found.prices
-            least = roads.shortest(np.nan_to_num(costs))[0][roads.balanced]
+            least = roads.shortest(np.nan_to_num(costs), links.rounding)[0][roads.balanced]
             columns = [np.zeros(2 * found.flows.size), least.clip(0), (-least).clip(0)]
             multipliers.append(np.concatenate(columns + [found.prices] * (self._limits is not None)))
         prices = torch.as_tensor(np.stack(multipliers), device=like.device)
