@@ -1,9 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgne as tg
+from tests.support.board import Board
 from tests.support.driving import Linear
 from tests.support.games import Market, close, rand, start, unconverged
 
@@ -51,8 +51,8 @@ def test_regret_bars_and_logging_a_figure(tmp_path):
     trainer = tg.Trainer(tg.optim.EDA([start(game)], game), log_dir=tmp_path, callbacks=callback)
     trainer.fit(10)
     trainer.log_figure("after", ax.figure)
-    log = EventAccumulator(str(tmp_path)).Reload()
-    assert [image.step for image in log.Images("regrets")] == [0, 10] and len(log.Images("after")) == 1
+    log = Board(tmp_path)
+    assert log.steps("regrets") == [0, 10] and len(log.steps("after")) == 1
 
 
 def test_trajectories_are_drawn_in_the_plane_or_against_time():

@@ -6,8 +6,8 @@ import subprocess
 import sys
 
 import pytest
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.support.board import Board
 from tests.support.games import ROOT, close
 
 
@@ -72,7 +72,7 @@ def test_finite_games(script):
 
 def test_own_loop(script, tmp_path):
     assert script("own_loop", str(tmp_path)) < 0.05
-    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("exploitability/local_lower_bound")
+    curve = Board(tmp_path).curve("exploitability/local_lower_bound")
     assert curve[-1].value < curve[0].value / 10
 
 

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgne as tg
+from tests.support.board import Board
 from tests.support.games import ROOT, Market, close, functional, rand, tensor, unconverged
 from torchgne import constraints as C
 
@@ -111,7 +111,7 @@ def test_what_cannot_fit_is_refused_with_its_size():
 
 def test_the_log_ends_with_every_instance(tmp_path):
     tg.solve(tg.games.NormalForm(rand(10, 2, 8, 8)), log_dir=tmp_path)
-    curve = EventAccumulator(str(tmp_path)).Reload().Scalars("converged_share")
+    curve = Board(tmp_path).curve("converged_share")
     assert curve[-2].value < curve[-1].value == 1 and len({point.step for point in curve}) == len(curve)
 
 

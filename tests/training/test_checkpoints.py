@@ -4,9 +4,9 @@ import sys
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchgne as tg
+from tests.support.board import Board
 from tests.support.games import RIVER, ROOT, Market, close, rand, start, take_steps, unconverged
 
 pytestmark = unconverged
@@ -49,11 +49,12 @@ def test_a_resumed_run_logs_no_step_twice(tmp_path):
     first.fit(20)
     first.save()
     first.fit(20)
-    second = trainer_for(game, log_dir=tmp_path)
-    second.load(tmp_path / "checkpoint.pt")
-    second.fit(30)
-    steps = [point.step for point in EventAccumulator(str(tmp_path)).Reload().Scalars("exploitability/ve")]
-    assert second.log_dir == tmp_path and steps == [0, 10, 20, 30, 40, 50]
+    for steps, shown in ((30, [0, 10, 20, 30, 40, 50]), (10, [0, 10, 20, 30])):
+        resumed = trainer_for(game, log_dir=tmp_path)
+        resumed.load(tmp_path / "checkpoint.pt")
+        resumed.fit(steps)
+        assert resumed.log_dir == tmp_path and Board(tmp_path).steps("exploitability/ve") == shown
+    assert b"EDA" in Board(tmp_path).tags("hparams")["_hparams_/session_start_info"]
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -6,18 +6,14 @@ from unittest import mock
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgne as tg
+from tests.support.board import Board
 from tests.support.games import Market, close, functional, rand, start, tensor, unconverged
 from torchgne import constraints as C
 from torchgne._driver import run
-
-
-def events(folder):
-    return EventAccumulator(str(folder)).Reload()
 
 
 def trainer_for(game, lr=0.01, **options):
@@ -81,32 +77,32 @@ def test_tags_are_read_back_from_one_run_folder(tmp_path):
     trainer = trainer_for(game, log_dir=tmp_path)
     first = trainer.optimizer.profile
     trainer.fit(25)
-    log = events(tmp_path)
+    log = Board(tmp_path)
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
     assert {
         "exploitability/ve_worst", "constraint_violation", "converged_share", "regret/player_2",
         "utility/player_0", "step_size",
-    } <= set(log.Tags()["scalars"])  # fmt: skip
+    } <= set(log.tags("scalars"))  # fmt: skip
     for kind in ("gne", "ve"):
-        curve = log.Scalars(f"exploitability/{kind}")
+        curve = log.curve(f"exploitability/{kind}")
         assert [point.step for point in curve] == [0, 10, 20, 25]
         close(curve[0].value, tg.exploitability(game, first, kind).mean(), 1e-5)
-    assert b"EDA" in log.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    assert b"EDA" in log.tags("hparams")["_hparams_/session_start_info"]
 
 
 @unconverged
 def test_the_first_charts_are_log_exploitability_and_the_converged_share(tmp_path):
     trainer = trainer_for(Market(rand(4, 3)), log_dir=tmp_path)
     trainer.fit(25)
-    log = events(tmp_path)
-    share, curve = (log.Scalars(tag) for tag in sorted(log.Tags()["scalars"])[:2])
+    log = Board(tmp_path)
+    share, curve = (log.curve(tag) for tag in sorted(log.tags("scalars"))[:2])
     assert [point.value for point in share] == [entry["converged_share"] for entry in trainer.history]
     close([point.value for point in curve], [math.log10(entry["exploitability/ve"]) for entry in trainer.history], 1e-5)
 
 
 def test_the_table_counts_the_instances_of_all_chunks(tmp_path):
     tg.solve(Market(rand(60, 3)), memory_budget=200_000, log_dir=tmp_path)
-    content = events(tmp_path).PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    content = Board(tmp_path).tags("hparams")["_hparams_/session_start_info"]
     assert parse_session_start_info_plugin_data(content).hparams["instances"].number_value == 60
 
 
@@ -117,7 +113,7 @@ def test_a_log_costs_a_first_order_solve_no_certificate_but_its_details(tmp_path
 
     (plain, count), (logged, logged_count) = counted(), counted(log_dir=tmp_path)
     assert torch.equal(plain.profile, logged.profile) and count == logged_count
-    detailed = [point.step for point in events(tmp_path).Scalars("exploitability/gne")]
+    detailed = [point.step for point in Board(tmp_path).curve("exploitability/gne")]
     assert detailed == [*range(0, int(plain.steps), 100), plain.steps]
 
 
@@ -126,7 +122,7 @@ def test_files_of_one_second_are_read_in_order(tmp_path):
     trainer = trainer_for(Market(rand(3)), log_dir=tmp_path)
     for _ in range(12):
         trainer.fit(1)
-    assert [point.step for point in events(tmp_path).Scalars("step_size")] == list(range(13))
+    assert [point.step for point in Board(tmp_path).curve("step_size")] == list(range(13))
 
 
 @unconverged
@@ -136,14 +132,14 @@ def test_a_second_run_never_overwrites_the_first(tmp_path):
     saved = (tmp_path / "checkpoint.pt").read_bytes()
     runs[1].fit(20)
     assert runs[1].log_dir == tmp_path / "run-2" and (tmp_path / "checkpoint.pt").read_bytes() == saved
-    assert [len(events(run.log_dir).Scalars("step_size")) for run in runs] == [2, 3]
+    assert [len(Board(run.log_dir).curve("step_size")) for run in runs] == [2, 3]
 
 
 @unconverged
 def test_a_users_writer_is_flushed_and_left_open(tmp_path):
     with SummaryWriter(tmp_path) as writer:
         trainer_for(Market(rand(3)), writer=writer).fit(10)
-        assert len(events(tmp_path).Scalars("exploitability/ve")) == 2 and writer.all_writers
+        assert len(Board(tmp_path).curve("exploitability/ve")) == 2 and writer.all_writers
 
 
 @unconverged
@@ -173,7 +169,7 @@ def test_ctrl_c_keeps_the_logs_and_the_best_point(tmp_path, interrupt):
     handle = trainer.optimizer.register_step_pre_hook(lambda *_: interrupt() if trainer.step == 23 else None)
     with pytest.warns(tg.ConvergenceWarning, match="interrupted"):
         solution = trainer.fit(1000)
-    curve = events(tmp_path).Scalars("exploitability/ve")
+    curve = Board(tmp_path).curve("exploitability/ve")
     assert solution.status == "interrupted" and curve[-1].step >= 20
     close(solution.exploitability, curve[-1].value, 1e-5)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

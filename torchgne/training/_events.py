@@ -22,7 +22,9 @@ class EventFile:
         self._records = RecordWriter((folder / f"events.out.tfevents.{seconds:010d}.{rest:09d}").open("ab"))
         self._write(file_version="brain.Event:2")
         if purge_from is not None:
-            self._write(step=purge_from, session_log=SessionLog(status=SessionLog.START))
+            # The server takes a run's first START for its beginning, and purges only on later ones.
+            for _ in range(2):
+                self._write(step=purge_from, session_log=SessionLog(status=SessionLog.START))
 
     def _write(self, **fields: Any) -> None:
         self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
