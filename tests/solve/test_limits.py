@@ -165,3 +165,15 @@ def test_ctrl_c_while_gradients_are_attached_keeps_the_solution():
     ):
         tg.solve(game)
     close(raised.value.solution.profile, game.equilibrium().detach())
+
+
+class Unevaluated(tg.AggregativeGame):
+    def player_utilities(self, x, aggregate):
+        raise AssertionError("the game was evaluated")
+
+
+@pytest.mark.parametrize("call", [tg.solve, tg.equilibria])
+def test_too_many_players_are_refused_before_anything_is_evaluated(call):
+    game = Unevaluated(4_000_000, 1, [C.Box(0, 10), C.Inequality(lambda a: 1 / 0)])
+    with pytest.raises(MemoryError, match="GiB.*the variables themselves"):
+        call(game)

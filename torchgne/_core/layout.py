@@ -14,14 +14,17 @@ class Layout:
     """Converts between flat profiles `(..., D)` and one zero-padded row per player `(..., n, width)`."""
 
     def __init__(self, dims: tuple[int, ...], device: torch.device) -> None:
-        counts = np.array(dims)
+        counts = np.fromiter(dims, np.int64, len(dims))
         owner = np.repeat(np.arange(len(dims)), counts)
         self.dims = dims
         self.players = len(dims)
         self.size = int(counts.sum())
         self.width = int(counts.max())
         self.uniform = self.size == self.players * self.width
-        slot = np.arange(self.size) - (np.cumsum(counts) - counts)[owner]
+        if self.uniform:
+            slot = np.tile(np.arange(self.width), self.players)
+        else:
+            slot = np.arange(self.size) - (np.cumsum(counts) - counts)[owner]
         # Layouts are cached, so their tensors must serve autograd even if first built for inference.
         with transforms.suspended():
             self.owner = torch.as_tensor(owner, device=device)

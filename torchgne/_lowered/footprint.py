@@ -7,6 +7,7 @@ import torch
 
 from .._core import autodiff
 from .._core.backends.choice import DENSE_SIZE
+from .._core.layout import Layout
 from .._core.tensors import WIDE
 from .game import LoweredGame
 
@@ -59,6 +60,12 @@ def describe(size: float) -> str:
     return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:.3g} MiB"
 
 
+def least_footprint(layout: Layout) -> Footprint:
+    """What any game of this size needs. It is known before the user's code has run."""
+    probes = next(count for size, count in _PROBES if layout.size <= size)
+    return Footprint({"variables": _PROFILE_COPIES * layout.size + probes * layout.players})
+
+
 class Needs:
     """What a game needs. Structure is sought in its first instance."""
 
@@ -79,10 +86,8 @@ class Needs:
     def first_order(self) -> Footprint:
         """Vectors, the graph of one deviation, and the certificate's probes and rows."""
         layout = self.game.layout
-        probes = next(count for size, count in _PROBES if layout.size <= size)
         deviations = _DEVIATION_COPIES * layout.size * self.game.payoffs.deviation_cost
-        variables = _PROFILE_COPIES * layout.size + probes * layout.players
-        return Footprint({"variables": variables, "deviations": deviations, **self._rows})
+        return Footprint({**least_footprint(layout).entries, "deviations": deviations, **self._rows})
 
     def dense_order(self) -> int | None:
         """The order of the dense system that Newton's method has to factor; `None` if it has structure."""

@@ -21,7 +21,7 @@ from .._core.tensors import (
     left_axis,
     select,
 )  # fmt: skip
-from .._lowered.footprint import Footprint, Needs, describe, result_bytes
+from .._lowered.footprint import Footprint, Needs, describe, least_footprint, result_bytes
 from .._lowered.game import LoweredGame
 from ..games import PseudoGame
 from ..games._lowering import lower, lower_checked
@@ -129,6 +129,8 @@ def make_request(source: PseudoGame, options: Options) -> Request:
         )
     if game.device.type == "meta":
         raise ValueError("game is on the meta device, which holds no data to solve")
+    # Checking the user's code takes several copies of a profile, so this comes first.
+    _require(least_footprint(game.layout), memory_budget)
 
     count = None
     if starts is not None and getattr(starts, "ndim", 0) == 0 and not isinstance(starts, (list, tuple)):

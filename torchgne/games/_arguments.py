@@ -17,7 +17,7 @@ def dims(given: Any, name: str = "dims") -> tuple[int, ...]:
         raise ValueError(f"{name} must list the number of variables of at least one player, got {given!r}")
     for size in set(given):
         check_count(size, f"each entry of {name}")
-    return tuple(map(int, given))
+    return tuple(given if set(map(type, given)) == {int} else map(int, given))
 
 
 def shape(given: Any, name: str) -> torch.Size:
