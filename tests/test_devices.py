@@ -4,7 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import device
 
+
+@pytest.mark.skipif(not device.AVAILABLE, reason="this torch cannot hold the simulated device")
 @pytest.mark.parametrize("name", sorted(path.name for path in Path(__file__).parent.glob("devices/test_*.py")))
 def test_the_simulated_device_agrees_with_the_cpu(name):
     command = [sys.executable, "-m", "pytest", "-q", "--device", "simulated", f"tests/devices/{name}"]

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
+from ._core.custom_functions import complaint
 from ._core.eager import eager
 from ._core.tensors import finite_or_zero, left_axis, norm
 from ._driver.assessment import prove_empty
+from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
 from ._solve._draws import random_starts
 from .games import PseudoGame
@@ -97,6 +99,7 @@ def _findings(source: PseudoGame) -> Iterator[_Finding]:
     yield from _feasibility(game, points)
     yield from _gradients(game, points)
     usable = points.feasible & points.finite
+    yield from _custom_functions(game, points, usable)
     yield from _concavity(game, points, usable)
     yield from _monotonicity(game, points, usable)
 
@@ -163,6 +166,18 @@ def _gradients(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
             f"autograd disagrees with finite differences for {_players(wrong)}. Part of the utility is "
             "detached, or it is not smooth."
         )  # fmt: skip
+
+
+def _custom_functions(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
+    culprits = game.source.custom_functions()
+    if not culprits:
+        return
+    prices = torch.ones_like(points.values)
+    with torch.enable_grad():
+        differentiable = lagrangian(game.weighted(None), points.a, prices, usable).exact_order(1)
+    if not differentiable:
+        effect = "Until then solve is slower and less sure to converge, and its results have no gradients."
+        yield "gradients", True, f"{complaint(culprits)} {effect}"
 
 
 def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:

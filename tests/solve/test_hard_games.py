@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+import torchgne as tg
 from tests.support import hard
+from tests.support.power import power_market
 from tests.support.referee import Model, fault
 
 
@@ -28,3 +30,9 @@ def test_the_referee_objects_to_each_kind_of_false_verdict(dtype):
     assert "player 0 gains" in fault(planner, "converged", np.array([0.45, 0.55]), dtype)
     assert "constraint fails" in fault(planner, "converged", np.array([0.501, 0.501]), dtype)
     assert fault(planner, "infeasible", np.zeros(2), dtype) and fault(duopoly, "unbounded", np.zeros(2), dtype)
+
+
+def test_a_cap_of_zero_pins_variables_through_every_retry():
+    market = power_market(96, 0.0)
+    solution = tg.solve(market.game, strict=True, time_limit=300)
+    assert market.emissions(solution.profile) < 1e-6 and market.prices(solution.profile).min() > 0

@@ -1,4 +1,5 @@
-"""A device that computes on the CPU, refuses to mix with CPU tensors as CUDA does, and counts what it is asked.
+"""A device that computes on the CPU, and counts what it is asked. As CUDA does, it refuses to mix with CPU tensors,
+adds up in no fixed order, and does not survive an index out of range.
 
 It takes torch's slot for a backend of one's own, which cannot be given back. So it gets a process to itself.
 """
@@ -7,9 +8,11 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import re
 import traceback
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch.utils import _pytree, backend_registration
 
@@ -19,6 +22,7 @@ _COPIES = (aten.copy_.default, aten._to_copy.default)
 _INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default)
 # These take no CPU tensor, not even one of a single number.
 _STRICT = (aten.cat.default, aten.stack.default, aten.index_select.default, aten.gather.default)
+_ATOMIC = (aten.index_add, aten.index_add_, aten.scatter_add, aten.scatter_add_)
 _FACTORIES = (
     "empty.memory_format empty_strided zeros ones full eye eye.m arange arange.start arange.start_step linspace "
     "logspace scalar_tensor rand randn randint randint.low randperm _efficientzerotensor tril_indices triu_indices"
@@ -33,7 +37,12 @@ class Counts:
     reads: collections.Counter = dataclasses.field(default_factory=collections.Counter)
 
 
+class DeviceAssert(BaseException):
+    """No `except Exception` recovers from it, as none does from an assertion in a CUDA kernel."""
+
+
 _counting = []
+_shuffler = np.random.default_rng(0)
 _generator = torch.Generator()
 
 
@@ -77,6 +86,31 @@ def _refuse_mixing(func, args, kwargs):
                 )
 
 
+def _shuffled(func, args):
+    """The arguments of an operation that uses atomic additions on CUDA, with the terms in another order."""
+    if func.overloadpacket not in _ATOMIC or not args[2].ndim:
+        return args
+    target, axis, index, terms, *rest = args
+    index_axis = axis if index.ndim > 1 else 0
+    if index.shape[index_axis] != terms.shape[axis]:
+        return args
+    order = torch.from_numpy(_shuffler.permutation(terms.shape[axis]))
+    return target, axis, index.index_select(index_axis, order), terms.index_select(axis, order), *rest
+
+
+@contextlib.contextmanager
+def _asserting(args):
+    try:
+        yield
+    except (IndexError, RuntimeError) as error:
+        tensors = [value for value in _pytree.tree_leaves(args) if isinstance(value, torch.Tensor)]
+        # An index that is a Python number is checked on the host.
+        in_kernel = len(tensors) > 1 and any(value.dtype in (torch.int32, torch.int64) for value in tensors[1:])
+        if in_kernel and re.search("index.* out of (bounds|range)|out of range.*index", str(error), re.IGNORECASE):
+            raise DeviceAssert(f"device-side assert triggered: {error}") from error
+        raise
+
+
 @contextlib.contextmanager
 def _own_generator():
     host = torch.get_rng_state()
@@ -101,8 +135,9 @@ def _run(func, args, kwargs):
         kwargs = {**kwargs, "device": torch.device("cpu")}
     given = {id(value.held): value for value in _pytree.tree_leaves((args, kwargs)) if isinstance(value, Simulated)}
     args, kwargs = _pytree.tree_map_only(Simulated, lambda value: value.held, (args, kwargs))
-    with _own_generator() if torch.Tag.nondeterministic_seeded in func.tags else contextlib.nullcontext():
-        result = func(*args, **kwargs)
+    generator = _own_generator() if torch.Tag.nondeterministic_seeded in func.tags else contextlib.nullcontext()
+    with generator, _asserting(args):
+        result = func(*_shuffled(func, args), **kwargs)
 
     def wrapped(value):
         if func._schema.is_mutable and id(value) in given:
@@ -161,7 +196,10 @@ class Simulated(torch.Tensor):
         return f"{self.held} on {NAME}"
 
 
-class _Module(backend_registration._DummyBackendModule):
+AVAILABLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+
+
+class _Module(backend_registration._DummyBackendModule if AVAILABLE else object):
     def manual_seed_all(self, seed):
         _generator.manual_seed(seed)
 
@@ -195,6 +233,8 @@ def install():
 def named(name):
     """The device that a `--device` option names, ready for use."""
     if name.partition(":")[0] == NAME:
+        if not AVAILABLE:
+            raise SystemExit(f"torch {torch.__version__} is too old to hold the simulated device")
         install()
     try:
         return torch.zeros(1, dtype=torch.float64, device=name).device

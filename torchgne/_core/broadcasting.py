@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import autodiff
+from .guarded_indexing import guarded
 from .tensors import AGREEMENT_POWER, finite_or_zero, largest
 
 _ADVICE = (
@@ -56,9 +57,10 @@ def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:
 def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor, advice: str = _ADVICE) -> str | None:
     """How `function` fails to treat profiles independently, if it does. `probes` is `(2 or 3, *batch, D)`."""
     try:
-        single = function(probes[0])
-        # Two shapes, so that no one accident of shapes lets a wrong axis pass.
-        stacked, other = function(probes), function(probes[[1, 1, 0]].unsqueeze(0))
+        with guarded(probes.device):
+            single = function(probes[0])
+            # Two shapes, so that no one accident of shapes lets a wrong axis pass.
+            stacked, other = function(probes), function(probes[[1, 1, 0]].unsqueeze(0))
     except SHAPE_ERRORS as error:
         return f"{str(error).rstrip('.')}. It must broadcast over batch axes. {advice}"
     spread = largest(finite_or_zero(stacked[1:] - stacked[0]).abs().amax(0)).unsqueeze(-1)
@@ -93,7 +95,8 @@ def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int
 def _leaks(function: Callable[[Tensor], Tensor], probes: Tensor) -> bool:
     """Whether far probes change the value at the first, as they do under `relu(a.sum() - 50)`."""
     try:
-        together = function(probes)
+        with guarded(probes.device):
+            together = function(probes)
     except (*SHAPE_ERRORS, AssertionError, ArithmeticError):
         return False
     near = function(probes[[0] + [1] * (len(probes) - 1)])

@@ -21,7 +21,7 @@ from .problem import Point, Problem
 from .region import Region
 from .scales import Scales
 from .surrogates import borrow_derivatives, isolated, limit_order
-from .tensors import finite_or_zero, fixed_uniform, largest, left_axis, select
+from .tensors import AGREEMENT_POWER, finite_or_zero, fixed_uniform, join, largest, left_axis, select
 
 # A scaled response above this comes from the regularisation: the system is singular.
 _SINGULAR = 3e7
@@ -45,6 +45,7 @@ class Attached:
     """`regular` marks the instances whose x has derivatives, `priced` those whose y has them.
 
     `inside` is `x` moved just off its bounds, where functions of it have finite derivatives.
+    `rounding` is how far two evaluations of each variable's residual may differ.
     """
 
     x: Tensor
@@ -52,6 +53,12 @@ class Attached:
     inside: Tensor
     regular: Tensor
     priced: Tensor
+    rounding: Tensor
+
+
+def provided_order() -> int:
+    """How many derivatives a solution is given."""
+    return max(_ORDER, transforms.depth())
 
 
 def attach(
@@ -69,8 +76,10 @@ def attach(
         regular = keep & system.regular & (smooth or ~_on_kink(problem, x, y, system))
         priced = regular & system.priced
         inside = _off_bounds(problem, x, system)
+        units = join([system.scales.slope_squares, system.scales.value_squares], x).sqrt()
+        rounding = problem.eps**AGREEMENT_POWER * problem.size(system.point, system.scales).unsqueeze(-1) * units
     active, values, zero = system.active, functools.partial(problem.values, region=region), x.new_zeros(())
-    order = max(_ORDER, transforms.depth())
+    order = provided_order()
     # Both are 0 throughout: only their derivatives change.
     dx, dy = torch.zeros_like(x), torch.zeros_like(y)
 
@@ -78,13 +87,13 @@ def attach(
         return torch.cat([stationarity(inside + dx, y + dy), values(inside + dx)], -1)
 
     for _ in range(order):
-        rx, ry = isolated(residual, regular).split([x.shape[-1], y.shape[-1]], -1)
+        rx, ry = isolated(residual, regular, lambda: rounding).split([x.shape[-1], y.shape[-1]], -1)
         rx, ry = active.pin(region, -rx, x + dx), torch.where(active.rows, -ry, 0)
         step_x, step_y = system.solve(select(regular, rx, zero), select(regular, ry, zero))
         dx = borrow_derivatives(zero, active.pin(region, dx + step_x), regular)
         dy = borrow_derivatives(zero, torch.where(active.rows, dy + step_y, 0), regular)
     dx, dy = limit_order(dx, order, _BEYOND_ORDER), limit_order(dy, order, _BEYOND_ORDER)
-    return Attached(x + dx, y + select(priced, dy, zero), inside + dx, regular, priced)
+    return Attached(x + dx, y + select(priced, dy, zero), inside + dx, regular, priced, rounding[..., : x.shape[-1]])
 
 
 @dataclass

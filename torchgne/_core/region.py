@@ -19,6 +19,8 @@ _TELLING_WIDTH = 1e6
 _PINNED_WIDTH, _LEAST_SIZE = 1e-4, 1e-2
 # It borrows no more size than this, so that a price stays free beside quantities of any size.
 _MOST_BORROWED = 100.0
+# A point that is all but 0 tells no length: it may be the rounding of far longer steps.
+_LEAST_BORROWED = 1e-4
 # The points tried for a centre, each this many times nearer to the anchor than the last.
 _CENTER_TRIALS, _CENTER_SHRINK = 6, 3
 
@@ -165,6 +167,14 @@ class Region:
         lower, upper = self.enclosure
         size = x.abs().maximum((_LEAST_SIZE * largest(x.abs()).unsqueeze(-1)).clamp_max(_MOST_BORROWED))
         return torch.where(upper - lower > _PINNED_WIDTH * size, upper - lower, 0)
+
+    def lengths(self, x: Tensor) -> Tensor:
+        """A variable is at least as long as its range, up to 1. One with no range borrows from all that is known."""
+        lower, upper = self.enclosure
+        known = finite_or_zero(torch.stack(torch.broadcast_tensors(x, lower, upper))).abs().amax((0, -1)).unsqueeze(-1)
+        borrowed = torch.where(known > 0, known.clamp_min(_LEAST_BORROWED), 1)
+        widths = torch.where((upper > lower) & (upper - lower).isfinite(), upper - lower, borrowed)
+        return x.abs().maximum(widths.clamp_max(1))
 
     def typical_box(self) -> tuple[Tensor, Tensor]:
         """A finite box to start in: the enclosure, or its part nearest 0 where it is open or vast."""

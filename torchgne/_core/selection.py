@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import broadcasting
+from .guarded_indexing import guarded
 
 Function = Callable[[Tensor], Tensor]
 
@@ -65,6 +66,8 @@ def _ignores_batch(function: Function, profiles: Tensor) -> bool:
     size = next(size for size in itertools.count(2) if size not in profiles.shape)
     index = torch.arange(size, device=profiles.device) % math.prod(profiles.shape[:-1])
     try:
-        return broadcasting.agree(function(profiles).flatten(0, -2)[index], function(profiles.flatten(0, -2)[index]))
+        with guarded(profiles.device):
+            resized = function(profiles.flatten(0, -2)[index])
+        return broadcasting.agree(function(profiles).flatten(0, -2)[index], resized)
     except broadcasting.SHAPE_ERRORS:
         return False

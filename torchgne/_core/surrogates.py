@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import autodiff
-from .tensors import select
+from . import autodiff, transforms
+from .tensors import AGREEMENT_POWER, finite_or_zero, select
 
 
 def borrow_derivatives(value: Tensor, surrogate: Tensor, keep: Tensor) -> Tensor:
@@ -50,33 +50,56 @@ def limit_order(x: Tensor, order: int, message: str) -> Tensor:
     return x + _Remainder.apply(x, order, message)
 
 
+def refuse_derivatives(value: Tensor, data: Tensor, message: str) -> Tensor:
+    """`value`, whose derivative in any tensor that the number `data` depends on raises an error with this message."""
+    return value.detach() + _Remainder.apply(data, 0, message).to(value.dtype)
+
+
+def _is_dense_real(value: Any) -> bool:
+    """A sparse matrix is one for the whole batch, so it holds nothing of any one instance."""
+    return isinstance(value, Tensor) and value.is_floating_point() and value.layout == torch.strided
+
+
+def _all_finite(tensor: Tensor) -> bool:
+    return bool(transforms.unwrapped(tensor.isfinite()).all())
+
+
 class _ReplaceNonFinite(TorchFunctionMode):
     """Repeats an operation that gave non-finite values, with 1 in place of the inputs that caused them."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if not isinstance(result, Tensor) or not result.is_floating_point() or result.isfinite().all():
+        if not _is_dense_real(result) or _all_finite(result):
             return result
         spoiled = ~result.isfinite()
 
         def mend(tensor: Tensor) -> Tensor:
-            if not tensor.is_floating_point():
+            if not _is_dense_real(tensor):
                 return tensor
-            if not tensor.isfinite().all():
+            if not _all_finite(tensor):
                 return torch.where(tensor.isfinite(), tensor, 1)
             return torch.where(spoiled, 1, tensor) if tensor.shape == spoiled.shape else tensor
 
         return func(*autodiff.map_tensors(mend, args), **(kwargs or {}))
 
 
-def isolated(function: Callable[[], Tensor], keep: Tensor) -> Tensor:
+def without_nan(function: Callable[[], Tensor]) -> Tensor:
+    """`function()`, with finite values in place of all others on its way."""
+    with _ReplaceNonFinite():
+        return autodiff.traced(function)
+
+
+def isolated(function: Callable[[], Tensor], keep: Tensor, rounding: Callable[[], Tensor]) -> Tensor:
     """`function()`, built so that NaN in the instances not kept cannot reach a parameter that all share.
 
-    Masking the result is not enough, since backward multiplies the zero gradient by the NaN.
+    Masking the result is not enough, since backward multiplies the zero gradient by the NaN. The kept instances
+    must keep their values, up to `rounding()`: a GPU adds in no fixed order, so two evaluations may differ.
     """
     plain = autodiff.traced(function)
     if keep.all() or plain.isfinite().all():
         return plain
-    with _ReplaceNonFinite():
-        mended = autodiff.traced(function)
-    return mended if torch.equal(mended[keep], plain[keep]) else plain
+    mended = without_nan(function)
+    with autodiff.no_graph():
+        allowed = rounding() + torch.finfo(plain.dtype).eps ** AGREEMENT_POWER * finite_or_zero(plain).abs()
+        same = ((mended == plain) | ((mended - plain).abs() <= allowed))[keep].all()
+    return mended if same else plain

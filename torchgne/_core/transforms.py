@@ -140,6 +140,30 @@ def unmapped(value: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     return whole, lambda whole: _functorch._add_batch_dim(remap(whole), 0, level)
 
 
+def unwrapped(value: Tensor) -> Tensor:
+    """The plain tensor inside all transforms, with the mapped axes first."""
+    with pyfunctorch.temporarily_clear_interpreter_stack():
+        while _functorch.is_functorch_wrapped_tensor(value):
+            axis = _functorch.maybe_get_bdim(value) if _functorch.is_batchedtensor(value) else 0
+            value = _functorch.get_unwrapped(value)
+            value = value.movedim(axis, 0) if axis else value
+        return value.detach()
+
+
+def next_node_number() -> int:
+    """Autograd numbers the nodes that a thread makes."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+def node_number(node: Any) -> int:
+    return node._sequence_nr()
+
+
+def custom_function(node: Any) -> type | None:
+    """The `torch.autograd.Function` whose backward the node is, if any."""
+    return getattr(node, "_forward_cls", None)
+
+
 class _Unwrap(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func(*_bare(args), **{name: _bare(value) for name, value in (kwargs or {}).items()})

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._core import autodiff
+from .._core.custom_functions import Lagrangian
 from .._core.kinks import Functions
 from .._core.problem import Problem
 from .._core.region import Region
-from .._core.tensors import WIDE, left_axis
+from .._core.tensors import WIDE, broadcast, left_axis
 from .game import LoweredGame
 
 
@@ -30,8 +31,10 @@ def equilibrium_problem(
 
     region = constraints.region if held is None else constraints.region.fixing(held)
     region = region if give is None else region.shifted(give)
+    # Restarts run side by side, on axes left of the game's own.
+    batch = broadcast(game.batch_shape, *(data.shape[:-1] for data in (held, give) if data is not None))
     return Problem(
-        _without_walls(region, field, game.batch_shape),
+        _without_walls(region, field, batch),
         field,
         game.jacobian,
         torch.finfo(game.precise_dtype).eps,
@@ -46,6 +49,13 @@ def equilibrium_functions(game: LoweredGame) -> Functions:
         return game.precisely(game.payoffs.deviations, a, b).to(WIDE)
 
     return Functions(gain, game.constraints(WIDE).region, game.source.smooth)
+
+
+def lagrangian(game: LoweredGame, a: Tensor, y: Tensor, counted: Tensor) -> Lagrangian:
+    """At the profile `a`, with shared multipliers `y`, or the sum of the players' own."""
+    functions, shared = equilibrium_functions(game), y.sum(-2) if y.ndim > a.ndim else y
+    eps = torch.finfo(game.precise_dtype).eps
+    return Lagrangian(functions.gain, functions.region, a.to(WIDE), shared, counted, eps)
 
 
 def _without_walls(region: Region, field: Callable[[Tensor], Tensor], batch: torch.Size) -> Region:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core import autodiff, broadcasting, widening
 from .._core.backends.choice import DENSE_SIZE
 from .._core.caching import cached_property
+from .._core.guarded_indexing import guarded
 from .._core.jacobians import Jacobian
 from .._core.layout import Layout
 from .._core.selection import Selection
@@ -51,6 +52,9 @@ class Source(Protocol):
 
     def is_concave(self) -> bool:
         """Whether the utilities need no probes of their concavity."""
+
+    def custom_functions(self) -> list[str]:
+        """The names of the `torch.autograd.Function`s in the user's code, whose curvature autograd may not see."""
 
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None: ...
 
@@ -230,7 +234,8 @@ class LoweredGame:
             return None
         probes, utilities = (torch.stack([selection.take(one, 1) for one in data]) for data in self._witnesses)
         try:
-            same = broadcasting.agree(utilities, autodiff.or_nan(sliced.values, probes, self.layout.players))
+            with guarded(self.device):
+                same = broadcasting.agree(utilities, autodiff.or_nan(sliced.values, probes, self.layout.players))
         except broadcasting.SHAPE_ERRORS:
             return None
         selection.guessed = selection.guessed or same

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import autodiff, implicit, kinks, projection
+from .._core import autodiff, graphs, implicit, kinks, projection
+from .._core.custom_functions import Lagrangian
 from .._core.region import Region
 from .._core.tensors import WIDE
 from .._errors import warn
@@ -61,8 +62,13 @@ def project(constraints: Constraints, a: Tensor) -> Tensor:
         return x - a.to(WIDE) - region.attached_force(x, y)
 
     functions = projection.projection_functions(detached, target), projection.projection_functions(region, a.to(WIDE))
-    attached = kinks.attach(problem, *functions, found.x, found.y, found.solved, eps)
-    return (attached or implicit.attach(problem, found.x, found.y, region, stationarity, found.solved)).x.to(a)
+    culprits = graphs.custom_functions(detached.values, found.x) if region.smooth else []
+    limiter = Lagrangian(functions[1].gain, region, found.x, found.y, found.solved, eps).limiter(culprits)
+    if limiter and not limiter.order:
+        return limiter(found.x.to(a))
+    on_kinks = kinks.attach(problem, *functions, found.x, found.y, found.solved, eps)
+    attached = on_kinks or implicit.attach(problem, found.x, found.y, region, stationarity, found.solved)
+    return limiter(attached.x.to(a)) if limiter else attached.x.to(a)
 
 
 def feasible_start(constraints: Constraints, batch: torch.Size, draws: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core import autodiff, broadcasting, implicit, kinks, surrogates, transforms
+from .._core import autodiff, broadcasting, custom_functions, implicit, kinks, surrogates, transforms
 from .._core.tensors import WIDE, fixed_uniform
 from .._driver.verdict import Verdict
 from .._errors import warn
-from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, prices, stationarity
+from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, lagrangian, prices, stationarity
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
 from ..measures._blind_spots import jumps
@@ -48,6 +48,24 @@ def _require_room(request: Request) -> None:
 
 def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     """The solution, with implicit gradients in its profile and multipliers."""
+    limiter = _limiter(verdict, request)
+    if limiter is None or limiter.order:
+        solution = _attach(solution, verdict, request)
+    if limiter is None:
+        return solution
+    return replace(solution, profile=limiter(solution.profile), multipliers=limiter(solution.multipliers))
+
+
+def _limiter(verdict: Verdict, request: Request) -> custom_functions.Limiter | None:
+    """For the derivatives that the user's own autograd functions would make wrong."""
+    culprits = request.game.source.custom_functions()
+    if not culprits:
+        return None
+    game = request.game.weighted(None if request.weights is None else scaled_weights(request.game, request.weights)[0])
+    return lagrangian(game, verdict.profile, verdict.y, verdict.converged | verdict.local).limiter(culprits)
+
+
+def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     general, source = request.game.is_general, request.game
     scaled, least = (None, None) if request.weights is None else scaled_weights(source, request.weights)
     game = source.weighted(scaled)
@@ -70,15 +88,15 @@ def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
     found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, held, slopes)
 
-    def priced() -> Tensor:
-        left = on_kinks.residual() if on_kinks else residual(found.inside, found.y)
-        return prices(game, left, by_player(found.y), general)
+    def unbalanced() -> Tensor:
+        return on_kinks.residual() if on_kinks else residual(found.inside, found.y)
 
     _warn(
         solved & ~found.regular,
         "is not locally unique, is too ill-conditioned or lies on a kink, so its profile and multipliers get",
     )
-    multipliers = surrogates.isolated(priced, found.priced)
+    left = surrogates.isolated(unbalanced, found.priced, lambda: found.rounding)
+    multipliers = prices(game, left, by_player(found.y), general)
     multipliers = multipliers if least is None else multipliers * least
     multipliers = surrogates.borrow_derivatives(solution.multipliers, multipliers, found.priced)
     degenerate = found.regular & ~found.priced

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import autodiff, broadcasting, captured
+from .._core.guarded_indexing import guarded
 from .._core.tensors import declared_dtype
 from ..constraints import Constraint
 from ._base import PseudoGame
@@ -55,7 +56,9 @@ class FunctionalGame(PseudoGame):
 
     def _trial_results(self) -> list[Any]:
         """A profile that the callables accept, and what they return for it."""
-        with autodiff.no_graph():
+        # Captured tensors may take the probe to a device that the game does not know of yet.
+        device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+        with autodiff.no_graph(), guarded(device or self.device):
             probe = self._probe_profiles(1)[0]
             other = torch.float32 if self.dtype == torch.float64 else torch.float64
             for dtype in (self.dtype, other):

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import autodiff, cost_jacobians, deviations
+from .._core import autodiff, cost_jacobians, deviations, graphs
 from .._core.backends.choice import DENSE_SIZE
+from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices
 from .._core.selection import Selection
 from .._core.sparsity import Guesses, guesses_of
+from .._core.tensors import join
 from .._lowered.constraints import ConstraintSet
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Affine, Payoffs
@@ -144,6 +146,23 @@ class _Source:
 
     def is_concave(self) -> bool:
         return self.game._is_concave()
+
+    def custom_functions(self) -> list[str]:
+        return self._custom_functions
+
+    @cached_property
+    def _custom_functions(self) -> list[str]:
+        game = self.frozen
+
+        def outputs(a: Tensor) -> Tensor:
+            found = [] if self.built_in else [game._utility_values(a)]
+            found += [game._deviation_values(a, a)] if found and game._deviates_at_once() else []
+            return join(found + [block.values(a) for block in smooth], a)
+
+        with autodiff.no_graph():
+            smooth = self.constraints(game.dtype).region.smooth
+            has_code = self.certifiable and (smooth or not self.built_in)
+            return graphs.custom_functions(outputs, self.probes(1)[0]) if has_code else []
 
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
         found = self.game.suggested_start()

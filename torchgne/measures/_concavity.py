@@ -7,16 +7,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._core import autodiff, duality, projection
+from .._core import autodiff, duality, graphs, projection
 from .._core.caching import cached_property
 from .._core.host import surely_all
 from .._core.region import Region
-from .._core.sparse import Sparse
 from .._core.stages import StageJacobian
 from .._core.stages.definite import stage_test
-from .._core.tensors import TINY, finite_or_zero, fixed_uniform, left_axis, norm, select
+from .._core.tensors import finite_or_zero, fixed_uniform, left_axis, select
 from .._lowered.equilibrium import equilibrium_problem
-from . import _rays
+from . import _curvature, _rays
 from ._crossings import Crossings
 from ._deviation import Deviation
 from ._lone_bends import lone_rays
@@ -26,7 +25,6 @@ from ._response import attained, maximise
 from ._scale import SHORTEST
 
 Allows = Callable[[Tensor], Tensor]
-_KRYLOV_SIZE = 24
 # A side that is this many of a player's lengths away is too long for even stops alone.
 _LONG = 30
 # Players with up to this many variables have each probed on its own, once a bend is suspected.
@@ -39,39 +37,6 @@ _ZOOMS, _ZOOM_POINTS = 5, 6
 _END_STARTS = 4
 # The roundings by which rivals are moved, to see how large their terms in a utility are.
 _SHIFT = 1e5
-
-
-def _indefinite(matrix: Tensor, slack: Tensor, eps: float) -> Tensor:
-    """Whether a symmetric matrix has an eigenvalue below `-slack`, beyond rounding."""
-    matrix = finite_or_zero(matrix + matrix.mT) / 2
-    shift = slack + NOISE * eps * matrix.abs().amax((-2, -1)) + TINY
-    matrix.diagonal(dim1=-2, dim2=-1).add_(shift.unsqueeze(-1))
-    return torch.linalg.cholesky_ex(matrix).info > 0
-
-
-def _dominant(hessian: Sparse, eps: float) -> bool:
-    """Whether the diagonal outweighs the rest of each row, so that no eigenvalue is negative (Gershgorin)."""
-    rows, columns = hessian.positions
-    ones = hessian.values.new_ones(hessian.pattern.shape[1])
-    margins = hessian.map(lambda values: torch.where(rows == columns, values * (1 + NOISE * eps), -values.abs()))
-    return bool((margins.apply(ones) >= 0).all())
-
-
-def _curves_up(function: Callable[[Tensor], Tensor], x: Tensor, widths: Tensor, slack: Tensor, eps: float) -> Tensor:
-    """Lanczos's test for positive curvature at `x`; exact in up to `_KRYLOV_SIZE` variables."""
-    product, size = autodiff.hessian_product(function, x), x.shape[-1]
-    if size <= _KRYLOV_SIZE:
-        basis = list(left_axis(torch.eye(size).to(x), x.ndim - 1).expand(size, *x.shape))
-        images = [widths * product(widths * vector) for vector in basis]
-    else:
-        basis, images = [], []
-        vector = (fixed_uniform((size,), x, seed=8) - 0.5).expand_as(x)
-        for _ in range(_KRYLOV_SIZE):
-            for earlier in 2 * basis:
-                vector = vector - (earlier * vector).sum(-1, keepdim=True) * earlier
-            basis.append(finite_or_zero(vector / norm(vector).unsqueeze(-1)))
-            images.append(vector := widths * product(widths * basis[-1]))
-    return _indefinite(-torch.stack(basis, -2) @ torch.stack(images, -1), slack, eps)
 
 
 def rows_are_bent(
@@ -109,7 +74,11 @@ def _sum_is_bent(
         along = (slope * (rays.ends - x)).sum(-1)
         values = rays.map(partial(value, within=rays.box), 1)
         bent = bent | rays.bent(values - start, lambda: terms, along, lambda stops: slack, eps)
-    return bent if surely_all(bent) else bent | _curves_up(priced, x, box[1] - box[0], slack, eps)
+    if surely_all(bent):
+        return bent
+    if graphs.custom_functions(priced, x):
+        bent = bent | _curvature.slope_rises(partial(autodiff.gradient, priced), x, box, slope.abs(), slack, eps)
+    return bent | _curvature.curves_up(priced, x, box[1] - box[0], slack, eps)
 
 
 class UtilityProbe:
@@ -170,17 +139,33 @@ class UtilityProbe:
         """Whether the Hessian at the profile has a positive eigenvalue."""
         profile, layout = self.profile, self.profile.layout
         widths, slack = layout.pad(self._widths), sum(self._slack(self._widths), profile.tolerance.faint_bends)
+        found = self._hessian_curves_up(widths, slack)
+        if not profile.game.source.custom_functions():
+            return found
+        origin, lower, upper = (
+            layout.pad(self.deviation.to_profile(x.expand_as(self.deviation.origin)))
+            for x in (self.deviation.origin, *self.box)
+        )
+
+        def slopes(x: Tensor) -> Tensor:
+            return layout.pad(profile.own_slopes(layout.unpad(x)))
+
+        terms = layout.pad(profile.scale.terms)
+        return found | _curvature.slope_rises(slopes, origin, (lower, upper), terms, slack, profile.eps)
+
+    def _hessian_curves_up(self, widths: Tensor, slack: Tensor) -> Tensor:
+        profile, layout = self.profile, self.profile.layout
         if self._concave_by_stages(slack):
             return torch.zeros_like(slack, dtype=torch.bool)
         if layout.width > NEWTON_WIDTH and not profile.game.payoffs.affine:
-            if profile.sparse_hessians and _dominant(profile.sparse_hessians, profile.eps):
+            if profile.sparse_hessians and _curvature.dominant(profile.sparse_hessians, profile.eps):
                 return torch.zeros_like(slack, dtype=torch.bool)
             own = layout.pad(profile.x)
-            return _curves_up(lambda x: profile.regrets(layout.unpad(x)), own, widths, slack, profile.eps)
+            return _curvature.curves_up(lambda x: profile.regrets(layout.unpad(x)), own, widths, slack, profile.eps)
         hessians = profile.own_hessians(profile.x)
         if hessians.diagonal:
             return -(hessians.entries * widths.square()).amin(-1) > slack
-        return _indefinite(hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), slack, profile.eps)
+        return _curvature.indefinite(hessians.entries * widths.unsqueeze(-1) * widths.unsqueeze(-2), slack, profile.eps)
 
     def _concave_by_stages(self, slack: Tensor) -> bool:
         """Over a long horizon, a Riccati recursion shows in linear time that no eigenvalue is positive."""

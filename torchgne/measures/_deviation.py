@@ -12,7 +12,7 @@ from .._core.problem import Problem
 from .._core.region import Region
 from .._core.tensors import finite_or_zero, largest
 from .._core.unilateral import Unilateral
-from ._profile import Profile
+from ._profile import NEWTON_WIDTH, Profile
 from ._tolerance import ROUNDINGS
 
 # The roundings in each of the two utilities behind a gain.
@@ -96,7 +96,8 @@ class Deviation:
             # Where the pattern fails, the profile's own Hessians still give a direction.
             matrix = profile.sparse_own_hessians(b) or profile.sparse_hessians
             return SparseJacobian(matrix, layout) if self.joint else SparseJacobian(diagonal_blocks(matrix, layout))
-        own = profile.own_hessians(b)
+        differenced = profile.hides_curvature and layout.width <= NEWTON_WIDTH
+        own = profile.differenced_hessians(b) if differenced else profile.own_hessians(b)
         if self.joint or own.diagonal:
             return SeparableJacobian(own, layout if self.joint else None)
         return DenseJacobian(own.entries)

@@ -11,8 +11,8 @@ from .._core.jacobians import PlayerMatrices
 from .._core.kinks import Kinks
 from .._core.sparse import Sparse
 from .._core.stages import StageJacobian, stage_stakes, state_lengths, state_offset
-from .._core.tensors import WIDE
-from .._lowered.equilibrium import equilibrium_functions
+from .._core.tensors import WIDE, finite_or_zero
+from .._lowered.equilibrium import equilibrium_functions, lagrangian
 from .._lowered.game import LoweredGame
 from . import _scale, _tolerance
 
@@ -41,6 +41,22 @@ class Profile:
 
     def own_hessians(self, b: Tensor) -> PlayerMatrices:
         return self.game.precisely(self.game.payoffs.own_hessians, self.x.expand_as(b), b)
+
+    @cached_property
+    def hides_curvature(self) -> bool:
+        """Whether a custom autograd function keeps a part of the second derivatives from autograd."""
+        if not self.game.source.custom_functions():
+            return False
+        return not lagrangian(self.game, self.a, torch.ones_like(self.values), self.finite).exact_order(1)
+
+    def differenced_hessians(self, b: Tensor) -> PlayerMatrices:
+        """`own_hessians`, to about half the digits, by forward differences of the slopes."""
+        layout, steps = self.layout, self.eps**0.5 * self.region.lengths(b)
+        steps = torch.where(b + steps <= self.region.upper, steps, -steps)
+        here = self.own_slopes(b)
+        changes = [layout.pad(here - self.own_slopes(b + steps * (layout.slot == k))) for k in range(layout.width)]
+        hessians = finite_or_zero(torch.stack(changes, -1) / layout.pad(steps).unsqueeze(-2))
+        return PlayerMatrices((hessians + hessians.mT) / 2, False)
 
     def sparse_own_hessians(self, b: Tensor) -> Sparse | None:
         return self.game.precisely(self.game.payoffs.sparse_own_hessians, self.x.expand_as(b), b)

@@ -126,6 +126,9 @@ def _gains_at_once(deviation: Deviation, y: Tensor, lengths: Tensor) -> Tensor:
 def _curvature(deviation: Deviation, y: Tensor, held: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """`(..., n)`: the players who are clearly at a maximum, and those who clearly are not."""
     profile, game = deviation.profile, deviation.profile.game
+    if profile.hides_curvature:
+        # Autograd's Hessians lack a part, so the search decides.
+        return (torch.zeros_like(profile.utilities, dtype=torch.bool),) * 2
     joint = game.payoffs.dynamic or (game.jacobian_size is None and profile.layout.size <= _WIDEST)
     near = profile.row_sizes.nearness + ROUNDINGS * profile.eps
     if joint:

@@ -12,7 +12,7 @@ from .._core.kkt import KKTSolver
 from .._core.kkt_start import MARGIN
 from .._core.kkt_state import SOLVED, KKTState
 from .._core.problem import Problem
-from .._core.tensors import WIDE, check_positive, join, select
+from .._core.tensors import WIDE, check_positive, finite_or_zero, join, select
 from .._lowered.constant import ConstantJacobian
 from .._lowered.equilibrium import equilibrium_problem
 from .._lowered.footprint import require_newton_fits
@@ -20,6 +20,9 @@ from .._lowered.projecting import Projector
 from ..games import ModuleGame, PseudoGame
 from ..games._lowering import require_game
 from ._base import GameOptimizer, Params, Projection, State
+
+# Those by which two evaluations of the same game may differ.
+_ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,7 @@ class Newton(GameOptimizer):
         result = self._projector()(select(x.isfinite().all(-1), best, x).to(profile.dtype), None)
         state.update(solver.state.stored(), evaluations=evaluations, written=result.to(WIDE))
         if self._solver is None:
-            state["witness"] = _witness(solver)
+            state["witness"] = _witness(solver)[0]
         return result
 
     def _multipliers(self) -> Tensor | None:
@@ -167,12 +170,19 @@ class Newton(GameOptimizer):
 def _outdated(solver: KKTSolver, x: Tensor, state: State) -> Tensor:
     """The instances whose profile was changed from outside, or whose game was."""
     moved = (x != state["written"]).any(-1) & x.isfinite().all(-1)
-    return moved | (_witness(solver) != state["witness"]).any(-1)
+    witness, rounding = _witness(solver)
+    return moved | ((witness - state["witness"]).abs() > rounding).any(-1)
 
 
-def _witness(solver: KKTSolver) -> Tensor:
-    """The problem's values at the best point. They change if the game's data does."""
-    region, x = solver.problem.region, solver.state.x
-    point = solver.problem.at(x)
+def _witness(solver: KKTSolver) -> tuple[Tensor, Tensor]:
+    """The problem's values at the best point, which change if the game's data does; and their rounding.
+
+    A GPU adds in no fixed order, so the same data need not give the same bits.
+    """
+    problem, x, scales = solver.problem, solver.state.x, solver.scales
+    point, region = problem.at(x), problem.region
     parts = [point.field, point.values, point.price_rows.transpose(solver.state.y), region.lower, region.upper]
-    return join(parts, x).nan_to_num()
+    slopes, exact = scales.slope_squares.sqrt(), torch.zeros_like(x)
+    units = join([slopes, scales.value_squares.sqrt(), slopes, exact, exact], x)
+    rounding = _ROUNDINGS * problem.eps * problem.size(point, scales).unsqueeze(-1) * units
+    return join(parts, x).nan_to_num(), finite_or_zero(rounding)

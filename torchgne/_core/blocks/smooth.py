@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .. import autodiff
+from .. import autodiff, graphs
 from ..layout import Layout
 from ..rows import DenseRows, Rows, SparseRows
 from ..selection import Selection
@@ -41,10 +41,14 @@ class SmoothBlock(Block):
         sparse = self._sparse_rows(x)
         if sparse:
             return SparseRows(sparse, self.layout)
-        if self.count <= _FEW_ROWS + _COLUMN_COST * x.shape[-1]:
+        if self.count <= _FEW_ROWS + _COLUMN_COST * x.shape[-1] or not self._has_columns(x):
             return DenseRows(autodiff.jacobian(self.function, x, self.count))
         product = autodiff.jacobian_product(self.function, x)
         return DenseRows(torch.stack([product(unit) for unit in torch.eye(x.shape[-1]).to(x)], -1))
+
+    def _has_columns(self, x: Tensor) -> bool:
+        """Columns come from differentiating a backward pass, which a custom function may not allow."""
+        return not graphs.custom_functions(self.function, x)
 
     def stored(self, x: Tensor) -> tuple[int, bool]:
         sparse = self._sparse_rows(x)
@@ -63,6 +67,8 @@ class SmoothBlock(Block):
                 by_rows.learn(product, x.new_ones(self.count), self.count * size)
             if found := by_rows.matrix(product, self.count * size):
                 return found
+        if not self._has_columns(x):
+            return None
         product = autodiff.jacobian_product(self.function, x)
         if by_columns.pattern is None:
             by_columns.learn(product, x.new_ones(size), self.count * size)

@@ -54,5 +54,5 @@ def attach(
     point, inside = lifted.split(found.x)[0], lifted.split(found.inside)[0]
     return OnKinks(
         x + (point - point.detach()), lifted.inner(found.y), inside, found.regular, found.priced,
-        lambda: lifted.split(stationarity(found.inside, found.y))[0],
+        lifted.split(found.rounding)[0], lambda: lifted.split(stationarity(found.inside, found.y))[0],
     )  # fmt: skip

@@ -17,8 +17,6 @@ from .choosing import Choice, chosen
 
 # Kinks are sought this share of each variable's length away from the point, where no slope vanishes by chance.
 _NUDGE = 1e-3
-# A point that is all but 0 tells no length: it may be the rounding of far longer steps.
-_LEAST_BORROWED = 1e-4
 # An argument belongs to one instance if the number that its slopes give is this near a whole one.
 _WHOLE = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
@@ -99,7 +97,7 @@ class Kinks:
         if functions.smooth and not any(block.may_have_kinks for block in functions.region.blocks):
             return None
         region, x = functions.region, finite_or_zero(x.detach())
-        lengths = _lengths(region, x)
+        lengths = region.lengths(x)
         move = _NUDGE * lengths * _signed(x)
         point = region.clamp(torch.where(region.clamp(x + move) == x + move, x + move, x - move))
         calls: list[dict[int, _Call]] = []
@@ -213,15 +211,6 @@ class Kinks:
         """Those that give the kinks their true values, and the middle one at a tie."""
         units = finite_or_zero(arguments / self.totals(arguments.square()).sqrt())
         return torch.where(self.in_ball, units, (1 + arguments.sign()) / 2)
-
-
-def _lengths(region: Region, x: Tensor) -> Tensor:
-    """A variable is at least as long as its range, up to 1. One with no range borrows from all that is known."""
-    lower, upper = region.enclosure
-    known = finite_or_zero(torch.stack(torch.broadcast_tensors(x, lower, upper))).abs().amax((0, -1)).unsqueeze(-1)
-    borrowed = torch.where(known > 0, known.clamp_min(_LEAST_BORROWED), 1)
-    widths = torch.where((upper > lower) & (upper - lower).isfinite(), upper - lower, borrowed)
-    return x.abs().maximum(widths.clamp_max(1))
 
 
 def _signed(like: Tensor, seed: int = 26) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import autodiff, broadcasting
 from ..caching import cached_property
+from ..guarded_indexing import guarded
 from ..host import might_any
 from ..layout import Layout, layout_of
 from ..selection import Selection
@@ -188,13 +189,15 @@ class Stages:
         functions = self.functions
         calls = (functions.dynamics, (x, u)), (functions.gains, (x, u)), (functions.final, (x,)), (functions.path, (x,))
         try:
-            return all(
-                broadcasting.agree(
-                    function(*points, t).flatten(0, -2)[index], function(*(p.flatten(0, -2)[index] for p in points), t)
+            with guarded(x.device):
+                return all(
+                    broadcasting.agree(
+                        function(*points, t).flatten(0, -2)[index],
+                        function(*(p.flatten(0, -2)[index] for p in points), t),
+                    )
+                    for function, points in calls
+                    if function
                 )
-                for function, points in calls
-                if function
-            )
         except broadcasting.SHAPE_ERRORS:
             return False
 
