@@ -1,5 +1,7 @@
 """TNTP files as people save them, whole and damaged."""
 
+import re
+
 import pytest
 
 import torchgne as tg
@@ -85,3 +87,74 @@ def test_damage_is_reported_with_its_line(read, name, old, new, message):
     assert text.count(old) == 1
     with pytest.raises(ValueError, match=f"{name}_path.*{message}"):
         read(**{name: text.replace(old, new)})
+
+
+def renumbered(text, numbers):
+    """With other numbers for the nodes 1, 2 and 3."""
+    for pattern in (r"(?m)^(\t)(\d)(?=\t)", r"(?m)^(\t\d+\t)(\d)(?=\t)", r"(Origin )(\d)", r"( )(\d)(?= :)"):
+        text = re.sub(pattern, lambda found: found[1] + str(numbers[int(found[2]) - 1]), text)
+    return text
+
+
+@pytest.mark.parametrize("numbers", [(1, 2, 2146237932), (80760, 75674, 1000000), (1000000, 2146237932, 75674)])
+def test_node_numbers_with_gaps(read, numbers):
+    net, trips = renumbered(NET, numbers).replace("<FIRST THRU NODE> 3\n", ""), renumbered(TRIPS, numbers)
+    close(read(net, trips), [20, 20, 30])
+    close(read(net.replace("ZONES> 2", "ZONES> 3"), trips), [20, 20, 30])
+    with pytest.raises(ValueError, match="trips_path.*line 6: a destination must be a node of net_path, got 99"):
+        read(net, trips.replace(f" {numbers[1]} :", " 99 :"))
+    with pytest.raises(ValueError, match=f"from zone {numbers[1]} to zone {numbers[0]}, but"):
+        read(net, trips.replace("<TOTAL OD FLOW> 50.0", "") + f"{numbers[0]} : 1;")
+
+
+def test_closed_zones_among_numbers_with_gaps(read):
+    def flows(numbers, first):
+        trips = renumbered(TRIPS + "Origin 3\n", numbers).replace("ZONES> 2", "ZONES> 3")
+        return read(
+            renumbered(NET, numbers).replace("ZONES> 2", "ZONES> 3").replace("NODE> 3", f"NODE> {first}"), trips
+        )
+
+    close(flows((10, 20, 30), 21), [20, 20, 30])
+    close(flows((10, 20, 15), 16), [0, 0, 50])
+    with pytest.raises(ValueError, match="line 3: <FIRST THRU NODE> closes a node that is no zone"):
+        read(renumbered(NET, (10, 20, 15)).replace("NODE> 3", "NODE> 16"), renumbered(TRIPS, (10, 20, 15)))
+
+
+HEADINGS = "~ from to capacity length time b power speed toll type ; Straße"
+
+
+@pytest.mark.parametrize(
+    ("headings", "tolled"),
+    [
+        ("~\tinit_node\tterm_node\tcapacity\tlength\tfree_flow_time\tb\tpower\tspeed\tcritical_speed\tlanes\t;", False),
+        ("~\tfrom\tto\tcapacity\tlength\tfftt\talpha\tbeta\tff speed (km/h)\tcritical speed (km/h)\tlanes", False),
+        ("~ Init node Term node Capacity Length Free Flow Time B Power Speed limit Critical speed Type ;", False),
+        ("~ Init node Term node Capacity Length (ft) Free Flow Time (min) B Power Speed limit Toll Type ;", True),
+        ("~ von nach capacity Länge Zeit b power Tempo Maut Art", True),
+        ("~ the critical speed is not given", True),
+    ],
+)  # fmt: skip
+def test_only_a_toll_is_read_as_one(read, headings, tolled):
+    close(read(NET.replace(HEADINGS, headings), toll_factor=0.02), [10, 10, 40] if tolled else [20, 20, 30])
+
+
+def test_columns_in_another_order(read):
+    lines = [line.split("\t") for line in NET.split("\n")]
+    for fields in lines[7:10]:
+        fields[3], fields[4], fields[8], fields[9] = fields[4], fields[3], fields[9], fields[8]
+    net = "\n".join(map("\t".join, lines)).replace(HEADINGS, "~ from to length capacity time b power toll speed type")
+    close(read(net, toll_factor=0.02), [10, 10, 40])
+
+
+@pytest.mark.parametrize("field", ["inf", ""])
+def test_a_column_that_is_replaced_need_not_be_whole(read, field):
+    net = NET.replace("\t10\t1\t0\t", f"\t10\t1\t{field}\t")
+    with pytest.raises(ValueError, match=f"line 8: free_flow_time .* got '{field}'.*passing free_flow_time="):
+        read(net)
+    close(read(net, free_flow_time=[0, 1, 3]), [20, 20, 30])
+
+
+def test_a_network_past_the_limit_is_not_called_damaged(read):
+    net = NET.replace("ZONES> 2", "ZONES> 865").replace("NODES> 3", "NODES> 12981").replace("LINKS> 3", "LINKS> 28376")
+    with pytest.raises(ValueError, match="28,376 links, the network is too large.*24,545,240.*limit is 16,777,216"):
+        read(net)

@@ -82,7 +82,7 @@ class Wardrop(AggregativeGame):
         cls, net_path: str | os.PathLike[str], trips_path: str | os.PathLike[str], *, toll_factor: float | None = None,
         distance_factor: float | None = None, **arguments: Any,
     ) -> "Wardrop":  # fmt: skip
-        """Reads a network and its trips in the TNTP format. Links keep the file's order, and node k becomes k - 1.
+        """Reads a network and its trips in the TNTP format. Links keep their order, and zones go by number.
 
         Args:
             net_path, trips_path: the files of the links and of the demand.
@@ -93,13 +93,13 @@ class Wardrop(AggregativeGame):
         for name, factor in (("toll_factor", toll_factor), ("distance_factor", distance_factor)):
             if factor is not None:
                 check_positive(factor, name, or_zero=True)
-        found = tntp.read(net_path, trips_path, toll_factor, distance_factor)
+        found, zones = tntp.read(net_path, trips_path, toll_factor, distance_factor, arguments)
         try:
             return cls(**found | arguments)
         except ValueError as error:
             if not isinstance(error.__cause__, _NoRoute):
                 raise
-            origin, destination = (zone + 1 for zone in error.__cause__.args)
+            origin, destination = (zones[zone] if zone < len(zones) else zone + 1 for zone in error.__cause__.args)
             raise ValueError(
                 f"trips_path has trips from zone {origin} to zone {destination}, but net_path has no route for them"
             ) from None

@@ -1,0 +1,55 @@
+"""Which field of a link's line in a TNTP file holds what."""
+
+import re
+
+STANDARD = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "type")
+NEEDED = STANDARD[: STANDARD.index("power") + 1]
+# A longer comment is no line of headings.
+_LONGEST = 1000
+# What headings say, in lower case and with no units, spaces or underscores. The first match counts.
+_HEADINGS = {
+    "init_node": r"(init|from|tail)(node)?",
+    "term_node": r"(term|to|head)(node)?",
+    "capacity": r"cap(acity)?",
+    "length": r"length",
+    "free_flow_time": r"(freeflow(travel)?)?time|fftt?",
+    "b": r"b|alpha",
+    "power": r"power|beta",
+    "toll": r"tolls?",
+    "speed": r".*speed.*",
+    "type": r"(link)?type",
+    "lanes": r".*lanes",
+}
+
+
+def columns(comments: list[str], width: int) -> list[str]:
+    """The names of `width` fields, by the last of the `comments` that heads them all, or else in the standard order.
+
+    An unknown heading keeps the standard meaning of its place.
+    """
+    standard = [*STANDARD, *["unnamed"] * width][:width]
+    for comment in reversed([comment for comment in comments if len(comment) <= _LONGEST]):
+        for headings in (comment.split("\t"), _words(comment)):
+            names = [_named(heading) for heading in headings if heading.strip("; ")]
+            if len(names) != width or "capacity" not in names:
+                continue
+            spare = ["unnamed" if usual in names else usual for usual in standard]
+            found = [name or other for name, other in zip(names, spare)]
+            if all(found.count(name) == 1 for name in NEEDED):
+                return found
+    return standard
+
+
+def _words(comment: str) -> list[str]:
+    """Headings that single spaces divide. The words of the usual longer ones stay together."""
+    longer = r"\w+ node|free flow time|speed limit|(?:critical|ff) speed|link type"
+    return re.findall(rf"(?i){longer}|\S+", " ".join(_without_units(comment).split()))
+
+
+def _without_units(text: str) -> str:
+    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", text)
+
+
+def _named(heading: str) -> str | None:
+    plain = re.sub(r"[\W_]", "", _without_units(heading).lower())
+    return next((name for name, pattern in _HEADINGS.items() if re.fullmatch(pattern, plain)), None)
