@@ -2,9 +2,11 @@ import os
 import runpy
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
+import torch.distributed as dist
 
 import torchgne as tg
 from tests.support.games import ROOT, Market, close, rand
@@ -95,3 +97,18 @@ def test_a_lost_rank_gives_an_error(tmp_path, scenario):
 def test_a_lone_process_solves_everything():
     game = Market(rand(3, 3))
     close(tg.distributed.solve(game).profile, game.equilibrium())
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (dist.DistBackendError("NCCL error: Duplicate GPU detected"), "^NCCL error: Duplicate GPU"),
+        (RuntimeError("CUDA out of memory"), "^CUDA out of memory"),
+        (dist.DistBackendError("NCCL error: remote process exited or there was a network error"), "lost the other"),
+    ],
+)
+def test_a_back_ends_own_fault_is_no_lost_rank(error, message):
+    pair = {"is_initialized": lambda: True, "get_rank": lambda _: 0, "get_world_size": lambda _: 2}
+    failing = {"get_backend_config": lambda _: "cuda:nccl", "all_gather": mock.Mock(side_effect=error)}
+    with mock.patch.multiple(dist, **pair, **failing), pytest.raises(RuntimeError, match=message):
+        tg.distributed.solve(tg.games.RiverBasin())

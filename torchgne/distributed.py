@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import re
 from typing import Any
 
 import torch
@@ -24,6 +25,9 @@ from .training._log import RunLog
 
 __all__ = ["solve"]
 
+# How the back ends word a silent or dead peer. They raise the same class for faults of their own.
+_LOST = re.compile("timed out|timeout|connection (closed|reset)|broken pipe|remote process exited", re.IGNORECASE)
+
 
 @eager
 def solve(
@@ -39,13 +43,13 @@ def solve(
     """Shards the instances, or the starts, over the ranks, and returns the whole `Solution` on each.
 
     Every rank calls it with the same game and arguments. Under `torchrun` it joins the default process
-    group itself, with gloo on CPUs and NCCL on GPUs. In a lone process it is `torchgne.solve`.
+    group itself, with gloo, and on GPUs with NCCL beside it. In a lone process it is `torchgne.solve`.
 
     Args:
         x0, strict: as for `torchgne.solve`.
         log_dir: only rank 0 logs. The curves follow its shard, and the last point covers all.
         timeout: the seconds to wait for the other ranks once this one is done. A rank that died or raised
-            gives a `RuntimeError` on all the others.
+            gives a `RuntimeError` on all the others. In a group that has only NCCL, torch ends the process instead.
         group: a process group; by default all ranks.
         options: `tol`, `max_steps`, `starts`, `weights`, `solver`, `restarts`, `seed`, `time_limit`, `local`
             and `memory_budget` (per rank), as for `torchgne.solve`.
@@ -54,7 +58,7 @@ def solve(
     with autodiff.no_graph():
         request = make_request(game, Options(x0, **options))
     if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
-        dist.init_process_group("nccl" if game.device.type == "cuda" else "gloo", timeout=wait)
+        dist.init_process_group("cpu:gloo,cuda:nccl" if game.device.type == "cuda" else "gloo", timeout=wait)
     ranks = _Ranks(group, wait)
     monitor = Monitor(RunLog(log_dir if ranks.rank == 0 else None, None), [], False, math.prod(request.batch))
     solution = fulfil(request, monitor, lambda: _solve_shards(request, ranks, monitor))
@@ -64,24 +68,35 @@ def solve(
 
 
 class _Ranks:
+    # The last exchange outlives the call. If gloo's thread frees it, torch 2.6 deadlocks in `destroy_process_group`.
+    _latest: Any = None
+
     def __init__(self, group: Any, wait: datetime.timedelta) -> None:
         self._group, self._wait = group, wait
         joined = dist.is_initialized()
         self.rank, self.count = (dist.get_rank(group), dist.get_world_size(group)) if joined else (0, 1)
+        if self.rank < 0:
+            raise ValueError("group does not hold this rank: call solve only on the ranks that are in it")
+        # On a timeout gloo raises an error, while NCCL's watchdog ends the process. So the host carries what it can.
+        self._by_host = joined and "cpu:" in dist.get_backend_config(group)
 
     def gather(self, own: Tensor) -> Tensor:
         """Every rank's tensor, on a new first axis."""
         if self.count == 1:
             return own.unsqueeze(0)
-        each = [torch.empty_like(own) for _ in range(self.count)]
+        sent = (own.cpu() if self._by_host else own).contiguous()
+        each = [torch.empty_like(sent) for _ in range(self.count)]
         try:
-            dist.all_gather(each, own.contiguous(), self._group, async_op=True).wait(self._wait)
+            work = _Ranks._latest = dist.all_gather(each, sent, self._group, async_op=True)
+            work.wait(self._wait)
         except RuntimeError as error:
+            if not (isinstance(error, dist.DistNetworkError) or _LOST.search(str(error))):
+                raise
             raise RuntimeError(
                 f"rank {self.rank} lost the other ranks: one has died, or did not answer within "
                 f"timeout={self._wait.total_seconds():g} seconds"
             ) from error
-        return torch.stack(each)
+        return torch.stack(each).to(own.device)
 
 
 def _require_same_request(request: Request, ranks: _Ranks) -> None:

@@ -67,7 +67,9 @@ class Replicas:
     """The ranks over which the parts of a module are wrapped. With no wrapper, this process alone."""
 
     def __init__(self, module: nn.Module) -> None:
-        groups = [wrapper.process_group for wrapper in _wrappers(module)]
+        wrappers = _wrappers(module)
+        groups = [wrapper.process_group for wrapper in wrappers]
+        self._device = next(wrappers[0].parameters()).device if wrappers else torch.device("cpu")
         if len({tuple(dist.get_process_group_ranks(group)) for group in groups}) > 1:
             raise ValueError("players are wrapped in DistributedDataParallel over different ranks: use one group")
         self._group = groups[0] if groups else None
@@ -89,5 +91,7 @@ class Replicas:
     def gather(self, own: Any) -> list[Any]:
         each = [own] * self.count
         if self.count > 1:
-            dist.all_gather_object(each, own, self._group)
+            # NCCL sends objects from the current GPU, which is the first on every rank unless the user has set it.
+            with torch.cuda.device(self._device) if self._device.type == "cuda" else contextlib.nullcontext():
+                dist.all_gather_object(each, own, self._group)
         return each
