@@ -12,7 +12,7 @@ from torch import Tensor
 
 from . import autodiff, transforms
 from .caching import cached_property
-from .tensors import join
+from .tensors import join, sparse_entries
 
 # What is derived from a pattern is kept for this many patterns: one solve poses a few problems in turn.
 KEPT = 8
@@ -95,9 +95,8 @@ class Sparse:
     @staticmethod
     def from_torch(matrix: Tensor) -> "Sparse":
         """From a two-dimensional torch matrix in any sparse layout. It keeps the graph of the values."""
-        matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
-        rows, columns = on_host(matrix.indices())
-        return Sparse(Pattern(rows, columns, (matrix.shape[0], matrix.shape[1])), matrix.values())
+        rows, columns, values = sparse_entries(matrix)
+        return Sparse(Pattern(on_host(rows), on_host(columns), (matrix.shape[0], matrix.shape[1])), values)
 
     @staticmethod
     def from_dense(matrix: Tensor) -> "Sparse":

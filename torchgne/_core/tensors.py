@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .transforms import refuse_mapped
+from .transforms import outside_func_unless_tracked, refuse_mapped
 
 # The KKT solvers and certificates work in this dtype, whatever the game's.
 WIDE = torch.float64
@@ -36,17 +36,22 @@ def as_data(value: Any, name: str, *, infinite: bool = False) -> Tensor:
 
 def as_matrix(value: Any, name: str) -> Tensor:
     """`as_data`, except that a SciPy or torch sparse matrix stays sparse."""
-    if hasattr(value, "tocoo"):
-        found = value.tocoo()
-        found = found.reshape(1, -1) if len(found.shape) == 1 else found
-        if len(found.shape) != 2:
-            raise ValueError(f"{name} is sparse, and so must be one matrix, got shape {found.shape}")
-        positions = torch.from_numpy(np.stack([found.row, found.col]).astype(np.int64))
-        return torch.sparse_coo_tensor(
-            positions, as_data(found.data, name), found.shape, check_invariants=True
-        ).coalesce()
-    if not isinstance(value, Tensor) or value.layout == torch.strided:
+    in_scipy = hasattr(value, "tocoo")
+    if not in_scipy and (not isinstance(value, Tensor) or value.layout == torch.strided):
         return as_data(value, name)
+    with outside_func_unless_tracked(value):
+        return _from_scipy(value.tocoo(), name) if in_scipy else _checked_sparse(value, name)
+
+
+def _from_scipy(found: Any, name: str) -> Tensor:
+    found = found.reshape(1, -1) if len(found.shape) == 1 else found
+    if len(found.shape) != 2:
+        raise ValueError(f"{name} is sparse, and so must be one matrix, got shape {found.shape}")
+    positions = torch.from_numpy(np.stack([found.row, found.col]).astype(np.int64))
+    return torch.sparse_coo_tensor(positions, as_data(found.data, name), found.shape, check_invariants=True).coalesce()
+
+
+def _checked_sparse(value: Tensor, name: str) -> Tensor:
     matrix = (value if value.is_sparse else value.to_sparse_coo()).coalesce()
     if matrix.dense_dim():
         raise ValueError(f"{name} is sparse on some axes only: make it with to_sparse() and no sparse_dim")
@@ -58,11 +63,27 @@ def as_matrix(value: Any, name: str) -> Tensor:
     return value if isinstance(value, nn.Parameter) else matrix.to(dtype)
 
 
+def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows, columns and values of a torch matrix in any layout, by row and then column. Values keep their graph."""
+    with outside_func_unless_tracked(matrix):
+        matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+        rows, columns = matrix.indices()
+        return rows, columns, matrix.values()
+
+
+def converted(data: Tensor, to: Tensor | torch.device | torch.dtype) -> Tensor:
+    """`data.to(to)`, for data that may be a sparse matrix."""
+    if data.layout == torch.strided:
+        return data.to(to)
+    with outside_func_unless_tracked(data):
+        return data.to(to.device, to.dtype) if isinstance(to, Tensor) else data.to(to)
+
+
 def _to_tensor(value: Any) -> Tensor:
     if isinstance(value, (list, tuple)) and _holds_tensor(value):
         return torch.stack([_to_tensor(item) for item in value])
     if hasattr(value, "tocoo") or (isinstance(value, Tensor) and value.layout != torch.strided):
-        raise TypeError("got a sparse matrix, which only a constraint's A and a network's adjacency may be")
+        raise TypeError("got a sparse matrix, which only a constraint's A, an adjacency and LinearQuadratic's M may be")
     if not isinstance(value, Tensor):
         if isinstance(getattr(value, "profile", None), Tensor):
             raise TypeError(f"got a {type(value).__name__}; pass its .profile")

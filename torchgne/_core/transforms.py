@@ -140,6 +140,14 @@ def unmapped(value: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     return whole, lambda whole: _functorch._add_batch_dim(remap(whole), 0, level)
 
 
+def outside_func_unless_tracked(matrix: Any) -> contextlib.AbstractContextManager[Any]:
+    """For work on a sparse constant. The transforms of torch 2.6 take every tensor that they meet for a dense one."""
+    if torch.compiler.is_compiling() or not in_func():
+        return contextlib.nullcontext()
+    tracked = isinstance(matrix, Tensor) and _functorch.is_functorch_wrapped_tensor(matrix)
+    return contextlib.nullcontext() if tracked else pyfunctorch.temporarily_clear_interpreter_stack()
+
+
 def unwrapped(value: Tensor) -> Tensor:
     """The plain tensor inside all transforms, with the mapped axes first."""
     with pyfunctorch.temporarily_clear_interpreter_stack():

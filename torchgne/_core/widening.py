@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import autodiff
-from .tensors import WIDE, finite_or_zero
+from .tensors import WIDE, converted, finite_or_zero
 
 Result = TypeVar("Result")
 
@@ -34,7 +34,7 @@ class Widen(TorchFunctionMode):
                 return value
             if id(value) not in self._copies:
                 with torch.enable_grad():
-                    self._copies[id(value)] = value, value.to(WIDE)
+                    self._copies[id(value)] = value, converted(value, WIDE)
             return self._copies[id(value)][1]
         if kind is float:
             # Rounded as torch would, so that `a >= 0.7` still holds at a float32 bound of 0.7.

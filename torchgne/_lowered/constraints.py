@@ -18,12 +18,16 @@ from .._core.tensors import fixed_uniform, join
 
 @dataclass
 class Compiled:
-    """A constraint's bounds, each `(..., D)`, and rows. `shown` picks the rows that users see."""
+    """A constraint's bounds, each `(..., D)`, and rows. `shown` picks the rows that users see.
+
+    The rows that are `off` have an infinite limit. The block holds a constant in their place.
+    """
 
     lower: Tensor | None = None
     upper: Tensor | None = None
     block: Block | None = None
     shown: Tensor | None = None
+    off: Tensor | None = None
 
     def bounds(self) -> list[tuple[int, Tensor, Tensor]]:
         """Per side: its sign, the bound, and a `(D,)` mask, on the CPU, of where any instance has a finite one."""
@@ -38,7 +42,8 @@ class Compiled:
         """Finite lower bounds, finite upper bounds, rows, and for equalities the rows again, negated."""
         columns = [(sign * (a - bound))[..., finite] for sign, bound, finite in self.bounds()]
         if self.block is not None:
-            rows = self.visible(self.block.values(a))
+            values = self.block.values(a)
+            rows = self.visible(values if self.off is None else torch.where(self.off, math.inf, values))
             columns += [rows, -rows] if self.block.equality else [rows]
         return columns
 
@@ -66,11 +71,11 @@ class ConstraintSet:
         def take(bound: Tensor | None) -> Tensor | None:
             return None if bound is None else selection.take(bound, 1)
 
-        parts = [
-            Compiled(take(part.lower), take(part.upper), part.block and part.block.select(selection), part.shown)
-            for part in self.parts
-        ]
-        return ConstraintSet(parts, self.layout, self._like)
+        def selected(part: Compiled) -> Compiled:
+            block = part.block and part.block.select(selection)
+            return Compiled(take(part.lower), take(part.upper), block, part.shown, take(part.off))
+
+        return ConstraintSet([selected(part) for part in self.parts], self.layout, self._like)
 
     def values(self, a: Tensor) -> Tensor:
         return join([column for part in self.parts for column in part.columns(a)], a)

@@ -158,9 +158,12 @@ class Affine(_Wrapper):
         self._zero = zero
 
     @cached_property
-    def _data(self) -> tuple[Jacobian, Tensor, PlayerMatrices]:
-        inner, zero = self.inner, self._zero
-        return inner.jacobian(zero), inner.field(zero), inner.own_hessians(zero, zero)
+    def _data(self) -> tuple[Jacobian, Tensor]:
+        return self.inner.jacobian(self._zero), self.inner.field(self._zero)
+
+    @cached_property
+    def _own_hessians(self) -> PlayerMatrices:
+        return self.inner.own_hessians(self._zero, self._zero)
 
     def values(self, a: Tensor) -> Tensor:
         return self.inner.values(a)
@@ -169,14 +172,14 @@ class Affine(_Wrapper):
         return self.inner.deviations(a, b)
 
     def field(self, a: Tensor) -> Tensor:
-        jacobian, offset, _ = self._data
+        jacobian, offset = self._data
         return (jacobian.apply(a.to(WIDE)) + offset).to(a.dtype)
 
     def jacobian(self, a: Tensor) -> Jacobian:
         return self._data[0]
 
     def own_hessians(self, a: Tensor, b: Tensor) -> PlayerMatrices:
-        return self._data[2]
+        return self._own_hessians
 
     def affine_field(self) -> tuple[Tensor, Tensor] | None:
         return self.inner.affine_field()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.layout import layout_of
-from .._core.tensors import as_data, as_matrix, check_count, declared_dtype, join, register
+from .._core.tensors import as_data, as_matrix, check_count, converted, declared_dtype, join, register
 from .._lowered.constraints import Compiled
 from ._frame import Frame
 from ._rows import compile_rows
@@ -42,6 +42,9 @@ class Constraint(nn.Module):
         register(self, name, data)
         return data
 
+    def _store_limit(self, name: str, value: Any) -> Tensor:
+        return check_limit(self._store(name, value, infinite=True), f"{type(self).__name__}: {name}")
+
     def variable_bounds(self, dims: tuple[int, ...]) -> tuple[Any, Any]:
         """Hook: `(lower, upper)`, each `(*batch, D)`, a number or `None`, for players with `dims` variables."""
         return None, None
@@ -63,8 +66,9 @@ class Constraint(nn.Module):
             )
         compiled = Compiled()
         if rows is not None:
-            A, b = as_matrix(rows[0], f"{name}: A"), as_data(rows[1], f"{name}: b")
-            A, b = A.to(frame.device), b.to(frame.device)
+            A = converted(as_matrix(rows[0], f"{name}: A"), frame.device)
+            b = as_data(rows[1], f"{name}: b", infinite=not self.exact_rows).to(frame.device)
+            b = b if self.exact_rows else check_limit(b, f"{name}: b")
             compiled = compile_rows(A, b, frame, name, self.players, equality=self.exact_rows)
         for side, bound, absent in zip(("lower", "upper"), bounds, (-math.inf, math.inf)):
             if bound is not None:
@@ -108,6 +112,12 @@ class Constraint(nn.Module):
 
     def extra_repr(self) -> str:
         return "" if self.players is None else f"players={list(self.players)}"
+
+
+def check_limit(data: Tensor, name: str) -> Tensor:
+    if not data.is_meta and (data == -math.inf).any():
+        raise ValueError(f"{name} contains -inf, an infinite value that no profile can keep. For no limit, use +inf.")
+    return data
 
 
 def _check_players(players: Iterable[int]) -> tuple[int, ...]:

@@ -21,7 +21,9 @@ class _Linear(Constraint):
     def __init__(self, A: Any, b: Any, players: Iterable[int] | None = None, *, per_player: bool = False) -> None:
         super().__init__(players)
         self._per_player = per_player
-        shaped(self._store("A", A, sparse=True), self._store("b", b), type(self).__name__, per_player=per_player)
+        matrix = self._store("A", A, sparse=True)
+        offset = self._store("b", b) if self._equality else self._store_limit("b", b)
+        shaped(matrix, offset, type(self).__name__, per_player=per_player)
 
     def _compile(self, frame: Frame) -> Compiled:
         name = type(self).__name__
@@ -35,7 +37,7 @@ class LinearInequality(_Linear):
 
     Args:
         A: `(*batch, k, D)`, or `(D,)` for one row; or a `(k, D)` SciPy or torch sparse matrix, which stays sparse.
-        b: `(*batch, k)` or a number. With a one-dimensional `A`, also `(*batch)`.
+        b: `(*batch, k)` or a number. With a one-dimensional `A`, also `(*batch)`. `inf` switches a row off.
         players: the players it binds. `A` may then have columns for just their variables.
         per_player: each player has k rows of their own, on their own d variables. `A` is then `(k, d)` or
             `(*batch, n, k, d)`, and `b` is `(k,)` or `(*batch, n, k)`. The values are in order of players.

@@ -16,13 +16,14 @@ from .._core.tensors import WIDE
 from .._lowered.constraints import Compiled
 from ._base import Constraint
 from ._frame import Frame
+from ._rows import switched_off
 
 
 class Ball(Constraint):
     """`|a - center| <= radius`. Its value is `radius^2 - |a - center|^2`.
 
     Args:
-        radius: a number, or shape `(*batch)`.
+        radius: a number, or shape `(*batch)`. `inf` switches the ball off.
         center: a number, or shape `(*batch, D)`.
         players: the ball is over these players' variables only.
     """
@@ -33,7 +34,7 @@ class Ball(Constraint):
     def __init__(self, radius: Any, center: Any = 0, players: Iterable[int] | None = None) -> None:
         super().__init__(players)
         self._store("center", center)
-        data = self._store("radius", radius)
+        data = self._store("radius", radius, infinite=True)
         if not data.is_meta and (data < 0).any():
             raise ValueError(f"Ball: radius must not be negative, got {data.min().item()}")
 
@@ -43,7 +44,9 @@ class Ball(Constraint):
             radius = radius.unsqueeze(-1)
         inside = frame.variables(self.players).to(frame.dtype)
         center = self._over_variables(self.center, "center", frame)
-        return Compiled(block=BallBlock(center, inside, radius.square(), self.players))
+        if (off := switched_off(radius, cheap=True)) is not None:
+            inside, radius = inside * ~off, torch.where(off, 1, radius)
+        return Compiled(block=BallBlock(center, inside, radius.square(), self.players), off=off)
 
 
 class Form(NamedTuple):

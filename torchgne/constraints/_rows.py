@@ -1,5 +1,8 @@
 """Turns `A` and `b`, in any of their forms, into a block of linear rows that is stored as compactly as they are."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -53,7 +56,33 @@ def compile_rows(
             columns = np.flatnonzero(on_host(frame.variables(players)))[columns]
         pattern = Pattern(entries.pattern.rows, columns, (each, frame.layout.size))
         rows = SparseRows(Sparse(pattern, -entries.values.to(frame.dtype)), frame.layout)
-    return Compiled(block=LinearBlock(rows, offset, equality, players), shown=shown) if each else Compiled()
+    if not each:
+        return Compiled()
+    # Switching rows off may give each instance its own copy of a matrix that all had shared.
+    cheap = each == 1 or offset.ndim == 1
+    return limited(LinearBlock(rows, offset, equality, players), shown, cheap=cheap)
+
+
+def limited(block: LinearBlock, shown: Tensor | None = None, *, cheap: bool) -> Compiled:
+    """The block, with `0 <= 1` in place of each inequality whose limit is infinite."""
+    off = None if block.equality else switched_off(block.offset, cheap=cheap)
+    if off is not None:
+        block = replace(block, operator=block.operator.only(~off), offset=torch.where(off, 1, block.offset))
+    return Compiled(block=block, shown=shown, off=off)
+
+
+def switched_off(limits: Tensor, *, cheap: bool) -> Tensor | None:
+    """Where the `(..., k)` limits are infinite, with no batch axes if all instances agree; `None` if nowhere.
+
+    Finding that out makes a device wait and breaks a compiled graph. So it is left open where a mask is `cheap`.
+    """
+    off = limits == math.inf
+    if limits.is_meta or (cheap and (not limits.is_cpu or torch.compiler.is_compiling())):
+        return off
+    if not off.any():
+        return None
+    first = off.reshape(-1, off.shape[-1])[0]
+    return first if (off == first).all() else off
 
 
 def _player_rows(matrix: Tensor, frame: Frame, name: str, players: Players) -> Rows:

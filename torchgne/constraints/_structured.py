@@ -12,13 +12,14 @@ from .._core.rows import AggregateRows, SumRows
 from .._lowered.constraints import Compiled
 from ._base import Constraint
 from ._frame import Frame
+from ._rows import limited
 
 
 class Budget(Constraint):
     """Each player's variables sum to at most `total`. Its values are `total - sum`, one per player.
 
     Args:
-        total: a number, or shape `(*batch, n)`, `(*batch, 1)` or `(*batch)`.
+        total: a number, or shape `(*batch, n)`, `(*batch, 1)` or `(*batch)`. Unless `exact`, it may be `inf`.
         players: only these players have a budget.
         exact: the sum must equal `total`.
     """
@@ -28,7 +29,7 @@ class Budget(Constraint):
     def __init__(self, total: Any, players: Iterable[int] | None = None, *, exact: bool = False) -> None:
         super().__init__(players)
         self.exact = exact
-        self._store("total", total)
+        (self._store if exact else self._store_limit)("total", total)
 
     def _compile(self, frame: Frame) -> Compiled:
         members = frame.layout.members(self.players)
@@ -36,7 +37,7 @@ class Budget(Constraint):
         offset = torch.where(members, self._over_players(self.total, "total", frame), 0 if self.exact else 1)
         rows = SumRows(-members.to(frame.dtype), frame.layout)
         block = LinearBlock(rows, offset, self.exact, self.players)
-        return Compiled(block=block, shown=None if self.players is None else members)
+        return limited(block, None if self.players is None else members, cheap=True)
 
 
 class Simplex(Budget):
@@ -57,14 +58,14 @@ class AggregateCap(Constraint):
     """The aggregate of an `AggregativeGame` is at most `capacity`. Its values are `capacity - aggregate`.
 
     Args:
-        capacity: a number, or shape `(*batch, d)` or `(*batch, 1)`.
+        capacity: a number, or shape `(*batch, d)` or `(*batch, 1)`. `inf` switches a cap off.
     """
 
     capacity: Tensor
 
     def __init__(self, capacity: Any) -> None:
         super().__init__()
-        self._store("capacity", capacity)
+        self._store_limit("capacity", capacity)
 
     def _caps(self) -> Tensor:
         return self.capacity
@@ -79,4 +80,6 @@ class AggregateCap(Constraint):
                 f"got {tuple(capacity.shape)}"
             )
         rows = AggregateRows(-frame.aggregate_weights.to(frame.dtype), frame.layout)
-        return Compiled(block=LinearBlock(rows, capacity.expand(*capacity.shape[:-1], width)))
+        block = LinearBlock(rows, capacity.expand(*capacity.shape[:-1], width))
+        # A compiled step only projects on these rows, by a sort that takes infinite caps as they are.
+        return Compiled(block=block) if torch.compiler.is_compiling() else limited(block, cheap=False)

@@ -96,13 +96,16 @@ class PseudoGame(nn.Module):
         inferred = next((d for d in (torch.float64, torch.float32) if d in declared), torch.get_default_dtype())
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+        devices = [data.device for constraint in listed for data in (*constraint.buffers(), *constraint.parameters())]
         if device is None:
-            devices = [data.device for constraint in listed for data in constraint.state_dict().values()]
             device = next((d for d in devices if d.type != "cpu"), None)
         self._dtype_source = "given"
         self.register_buffer("_dtype_marker", torch.empty(0, dtype=dtype or inferred, device=device), persistent=False)
         self._dtype_source = "given" if dtype else "default"
-        self.constraint_modules = nn.ModuleList(listed).to(self.device)
+        self.constraint_modules = nn.ModuleList(listed)
+        # Inside a transform of torch 2.6, even an idle move spoils a sparse matrix.
+        if any(place != self.device for place in devices):
+            self.constraint_modules.to(self.device)
         self._adopt_constraint_batch()
 
     def _adopt_constraint_batch(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.tensors import as_data, common_batch, declared_dtype, register
+from .._core.tensors import as_data, as_matrix, common_batch, converted, declared_dtype, register
 from ..constraints import Constraint
 from ._base import PseudoGame
 
@@ -15,12 +15,22 @@ class GameData:
     """Named arrays, each given with the number of its trailing axes that are not batch axes.
 
     Their dtype is the one asked for, else that of the tensors and arrays among them, else float64. Only those named
-    in `unbounded` may hold infinite values.
+    in `unbounded` may hold infinite values, and only those in `sparse` may be sparse matrices.
     """
 
-    def __init__(self, dtype: torch.dtype | None, unbounded: Sequence[str] = (), /, **given: tuple[Any, int]) -> None:
+    def __init__(
+        self,
+        dtype: torch.dtype | None,
+        unbounded: Sequence[str] = (),
+        sparse: Sequence[str] = (),
+        /,
+        **given: tuple[Any, int],
+    ) -> None:
         self.dtype = dtype or declared_dtype(*(value for value, _ in given.values())) or torch.float64
-        self.tensors = {name: as_data(value, name, infinite=name in unbounded) for name, (value, _) in given.items()}
+        self.tensors = {
+            name: as_matrix(value, name) if name in sparse else as_data(value, name, infinite=name in unbounded)
+            for name, (value, _) in given.items()
+        }
         for name, (_, event) in given.items():
             if self.tensors[name].ndim < event:
                 shape = tuple(self.tensors[name].shape)
@@ -58,7 +68,7 @@ class GameData:
                     f"{name} is a parameter in {data.dtype} on {data.device}, but the game is in "
                     f"{like.dtype} on {like.device}: create it there, since a cast would cut it off"
                 )
-            register(game, name, data.to(like))
+            register(game, name, converted(data, like))
 
 
 def profile_of(game: PseudoGame, solution: Any) -> Tensor:

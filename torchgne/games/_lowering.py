@@ -145,6 +145,10 @@ class _Source:
         return any(data.requires_grad for data in held if isinstance(data, Tensor))
 
     def is_concave(self) -> bool:
+        return self._is_concave
+
+    @cached_property
+    def _is_concave(self) -> bool:
         return self.game._is_concave()
 
     def custom_functions(self) -> list[str]:

@@ -45,8 +45,8 @@ class RiverBasin(PseudoGame):
         device: torch.device | str | None = None,
     ) -> None:
         data = GameData(
-            dtype, linear_cost=(linear_cost, 1), quadratic_cost=(quadratic_cost, 1), emissions=(emissions, 2),
-            limits=(limits, 1), price=(price, 0), slope=(slope, 0),
+            dtype, ("limits",), linear_cost=(linear_cost, 1), quadratic_cost=(quadratic_cost, 1),
+            emissions=(emissions, 2), limits=(limits, 1), price=(price, 0), slope=(slope, 0),
         )  # fmt: skip
         firms, stations = data.tensors["linear_cost"].shape[-1], data.tensors["limits"].shape[-1]
         data.require("quadratic_cost", (firms,))
@@ -100,7 +100,7 @@ class Cournot(PseudoGame):
     ) -> None:
         scale_axes = min(1, as_data(scale, "scale").ndim)
         data = GameData(
-            dtype, cost=(cost, 1), capacity=(capacity, 0), beta=(beta, 1), scale=(scale, scale_axes),
+            dtype, ("capacity",), cost=(cost, 1), capacity=(capacity, 0), beta=(beta, 1), scale=(scale, scale_axes),
             demand=(demand, 0), elasticity=(elasticity, 0),
         )  # fmt: skip
         firms = data.tensors["cost"].shape[-1]
@@ -174,8 +174,8 @@ class Charging(AggregativeGame):
     ) -> None:
         rate_axes = min(1, as_data(rate, "rate").ndim)
         data = GameData(
-            dtype, energy=(energy, 1), rate=(rate, rate_axes), base_price=(base_price, 1),
-            capacity=(capacity, min(1, as_data(capacity, "capacity").ndim)), wear=(wear, 0),
+            dtype, ("capacity",), energy=(energy, 1), rate=(rate, rate_axes), base_price=(base_price, 1),
+            capacity=(capacity, min(1, as_data(capacity, "capacity", infinite=True).ndim)), wear=(wear, 0),
         )  # fmt: skip
         cars, hours = data.tensors["energy"].shape[-1], data.tensors["base_price"].shape[-1]
         data.require("rate", (cars,) * rate_axes)

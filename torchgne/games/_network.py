@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core import player_patterns
 from .._core.jacobians import Jacobian, SparseJacobian
 from .._core.sparse import KEPT, Pattern, Placed, Sparse, assemble, indices, inverse_order
-from .._core.tensors import WIDE, as_matrix, check_count, register
+from .._core.tensors import WIDE, as_matrix, check_count, converted, register, sparse_entries
 from ..constraints import Constraint
 from . import _local
 from ._base import PseudoGame
@@ -50,7 +50,7 @@ class NetworkGame(PseudoGame):
         dims = (check_count(dim, "dim"),) * matrix.shape[0]
         device = device or (None if matrix.is_cpu else matrix.device)
         super().__init__(dims, constraints, batch_shape=batch_shape, dtype=dtype, device=device)
-        register(self, "adjacency", matrix.to(self.device))
+        register(self, "adjacency", converted(matrix, self.device))
 
     def player_utilities(self, x: Tensor, neighbours: Tensor) -> Tensor:
         """Every player's utility `(..., n)`, from their action and their neighbours' weighted sum, both `(..., n, d)`.
@@ -85,9 +85,8 @@ class NetworkGame(PseudoGame):
         return self.player_utilities(moved, self._neighbours(a) + self._loops(own.dtype).unsqueeze(-1) * (moved - own))
 
     def _edges(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        matrix = self.adjacency if self.adjacency.is_sparse else self.adjacency.to_sparse_coo()
-        rows, columns = matrix.coalesce().indices()
-        return rows, columns, matrix.coalesce().values().to(dtype)
+        rows, columns, weights = sparse_entries(self.adjacency)
+        return rows, columns, weights.to(dtype)
 
     def _loops(self, dtype: torch.dtype) -> Tensor:
         """The weight with which each player sees themselves."""

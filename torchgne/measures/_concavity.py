@@ -157,7 +157,11 @@ class UtilityProbe:
         profile, layout = self.profile, self.profile.layout
         if self._concave_by_stages(slack):
             return torch.zeros_like(slack, dtype=torch.bool)
-        if layout.width > NEWTON_WIDTH and not profile.game.payoffs.affine:
+        payoffs = profile.game.payoffs
+        if layout.width > NEWTON_WIDTH and payoffs.affine and payoffs.structured:
+            # The blocks are too wide to be stored whole, so only the game's own proof can clear them.
+            return torch.full_like(slack, not profile.game.source.is_concave(), dtype=torch.bool)
+        if layout.width > NEWTON_WIDTH and not payoffs.affine:
             if profile.sparse_hessians and _curvature.dominant(profile.sparse_hessians, profile.eps):
                 return torch.zeros_like(slack, dtype=torch.bool)
             own = layout.pad(profile.x)

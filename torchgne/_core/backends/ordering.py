@@ -11,6 +11,10 @@ import numpy as np
 from ..caching import cached_property
 from ..sparse import KEPT, Pattern, inverse_order
 
+# The most entries of one triangular factor: about 1 GB for both.
+MOST_ENTRIES = 4e7
+# The most multiplications in a test of definiteness, which then takes about ten seconds.
+_TEST_FLOPS = 1e10
 # A graph of this many nodes is analysed at once, however it fills in.
 _FIRST_NODES = 1500
 # As in AMD, a node with more neighbours than this times the root of the order is left to the end.
@@ -81,6 +85,23 @@ def ordering(pattern: Pattern, most_flops: float, most_entries: float) -> Orderi
     if flops > most_flops or entries > most_entries:
         return None
     return Ordering(pattern, workspace.factors()[2].astype(np.int64), workspace)
+
+
+def is_positive_definite(matrix: Any) -> bool:
+    """Whether the LDL' factors of a symmetric SciPy matrix show that. It is false too where they would fill in."""
+    import qdldl
+    from scipy.sparse import csc_matrix, triu
+
+    matrix = matrix.tocoo()
+    if not (np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all()):
+        return False
+    if ordering(Pattern.of(matrix.row, matrix.col, matrix.shape)[0], _TEST_FLOPS, MOST_ENTRIES) is None:
+        return False
+    try:
+        return bool((qdldl.Solver(csc_matrix(triu(matrix)), upper=True).factors()[1] > 0).all())
+    except RuntimeError:
+        # A pivot is 0.
+        return False
 
 
 def _analyse(graph: Any) -> tuple[Any, float, int]:

@@ -7,12 +7,10 @@ from torch import Tensor
 from ..sparse import Pattern, Placed, Sparse, assemble
 from ..tensors import TINY
 from . import opaque
-from .ordering import Ordering, ordering
+from .ordering import MOST_ENTRIES, Ordering, ordering
 from .sparse_factors import Factors
 from .system import DUAL_SHIFT, PRIMAL_SHIFT, RIGID, Solve, System
 
-# The most entries of one triangular factor: about 1 GB for both.
-_MOST_ENTRIES = 4e7
 # The relative residual at which refinement ends, for a step and for an exact solve.
 _STEP_RESIDUAL, _EXACT_RESIDUAL = 1e-7, 1e-14
 
@@ -51,7 +49,7 @@ class Assembled:
         return True
 
     def ordering(self, most_flops: float) -> Ordering | None:
-        return ordering(self.matrix.pattern, most_flops, _MOST_ENTRIES)
+        return ordering(self.matrix.pattern, most_flops, MOST_ENTRIES)
 
     def factor(self, order: Ordering) -> Solve:
         (rows, columns), left, right = self.matrix.positions, self.left, self.right

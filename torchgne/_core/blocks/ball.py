@@ -34,7 +34,7 @@ class BallBlock(Block):
 
     def select(self, selection: Selection) -> "BallBlock":
         center, radius_squared = selection.take(self.center, 1), selection.take(self.radius_squared, 1)
-        return replace(self, center=center, radius_squared=radius_squared)
+        return replace(self, center=center, inside=selection.take(self.inside, 1), radius_squared=radius_squared)
 
     def batch_shapes(self) -> list[torch.Size]:
         return [self.center.shape[:-1], self.radius_squared.shape[:-1]]

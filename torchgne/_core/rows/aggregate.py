@@ -36,6 +36,9 @@ class AggregateRows(Rows):
     def map(self, function: Map) -> "AggregateRows":
         return AggregateRows(function(self.coefficients), self.layout)
 
+    def only(self, kept: Tensor) -> Rows:
+        return SparseRows(self.sparse(), self.layout).only(kept)
+
     def by_player(self, layout: Layout) -> tuple[Rows, Tensor]:
         return SparseRows(self.sparse()).by_player(layout)
 

@@ -82,6 +82,10 @@ class Rows(ABC):
     def map(self, function: Map) -> "Rows":
         """The rows with `function`, which keeps 0 at 0, applied to their coefficients."""
 
+    def only(self, kept: Tensor) -> "Rows":
+        """With 0 in the rows that the `(..., count)` mask leaves out. The rows of a constraint need it."""
+        raise NotImplementedError
+
     def finite(self) -> "Rows":
         """With 0 for the entries that are not finite."""
         return self.map(finite_or_zero)

@@ -33,6 +33,9 @@ class DenseRows(Rows):
     def map(self, function: Map) -> "DenseRows":
         return DenseRows(function(self.coefficients))
 
+    def only(self, kept: Tensor) -> "DenseRows":
+        return DenseRows(self.coefficients * kept.unsqueeze(-1))
+
     def by_player(self, layout: Layout) -> tuple[Rows, Tensor]:
         numbers = torch.arange(self.count, device=self.coefficients.device).expand(layout.players, -1)
         return DenseRows(layout.pad(self.coefficients).movedim(-2, -3)), numbers

@@ -46,6 +46,9 @@ class PlayerRows(Rows):
     def map(self, function: Map) -> "PlayerRows":
         return PlayerRows(function(self.coefficients), self.layout)
 
+    def only(self, kept: Tensor) -> "PlayerRows":
+        return PlayerRows(self.coefficients * kept.unflatten(-1, (-1, self._each, 1)), self.layout)
+
     def by_player(self, layout: Layout) -> tuple[Rows, Tensor]:
         numbers = torch.arange(self.count, device=self.coefficients.device)
         return DenseRows(self.coefficients), numbers.unflatten(0, (-1, self._each))

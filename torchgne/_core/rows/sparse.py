@@ -50,6 +50,9 @@ class SparseRows(Rows):
     def map(self, function: Map) -> "SparseRows":
         return SparseRows(self.entries.map(function), self.layout)
 
+    def only(self, kept: Tensor) -> "SparseRows":
+        return self.map(lambda values: values * kept[..., self.entries.positions[0]])
+
     def by_player(self, layout: Layout) -> tuple[Rows, Tensor]:
         shares = player_patterns.shares(self.entries.pattern, layout)
         parts, numbers = shares.take(self.coefficients), indices(shares.numbers, self.coefficients.device)

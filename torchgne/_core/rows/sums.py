@@ -35,6 +35,9 @@ class SumRows(Rows):
     def map(self, function: Map) -> "SumRows":
         return SumRows(function(self.coefficients), self.layout)
 
+    def only(self, kept: Tensor) -> "SumRows":
+        return SumRows(self.coefficients * kept, self.layout)
+
     def _padded(self) -> Tensor:
         layout = self.layout
         if layout.uniform:
