@@ -7,11 +7,15 @@ python3 scripts/bootstrap.py docs         build the manual as a site, in build/s
 python3 scripts/bootstrap.py reproduce [...]   run the paper's experiments
 python3 scripts/bootstrap.py benchmark [...]   time torchgne beside its peers
 python3 scripts/bootstrap.py sweep [...]       solve seeded hard games, judged by NumPy and SciPy
+python3 scripts/bootstrap.py oldest [...]      run some tests on the oldest declared versions, in build/oldest. It
+                                               needs micromamba, mamba or conda. Further arguments replace those tests
 """
 
+import configparser
 import hashlib
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -24,11 +28,12 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 TORCH = "torch==2.13.0"
 # PyTorch's own index. On Linux, the build that pip finds by default brings all of CUDA.
 CPU_BUILDS = "https://download.pytorch.org/whl/cpu"
+PYTEST = ["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-q"]
 
 # By task: what to install, and the commands to run. Extra arguments go to the last command.
 TASKS = {
     "demo": (".", [["-m", "torchgne", "solve", "river-basin", "--log-dir", "runs/river-basin"]]),
-    "test": (".[dev]", [["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-q"]]),
+    "test": (".[dev]", [PYTEST]),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check", "."], ["-m", "ruff", "format", "--check", "."], ["-m", "mypy"]],
@@ -39,9 +44,19 @@ TASKS = {
     "sweep": (".[dev]", [["scripts/sweep.py"]]),
 }
 
+OLDEST = ROOT / "build/oldest"
+# Between them they use every dependency, each private interface of torch, and every kind of stored file.
+OLDEST_TESTS = (
+    "constraints core direct optim training/test_checkpoints.py training/test_resuming.py training/test_trainer.py "
+    "games/test_network.py games/test_sparse_quadratic.py games/test_traffic.py solve/test_backends.py "
+    "solve/test_custom_functions.py solve/test_display.py solve/test_failed_instances.py solve/test_threads.py "
+    "solve/test_higher_derivatives.py test_distributed.py test_plot.py test_released_pickles.py test_torch_contracts.py"
+)
+TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "cvxpy", "nashpy"]
 
-def run(arguments: list[str]) -> None:
-    code = subprocess.run([str(PYTHON), *arguments], cwd=ROOT).returncode
+
+def run(arguments: list[str], program: Path | str = PYTHON) -> None:
+    code = subprocess.run([str(program), *arguments], cwd=ROOT).returncode
     if code:
         sys.exit(code)
 
@@ -85,7 +100,36 @@ def install(requirement: str) -> None:
     stamp.touch()
 
 
+def lower_bounds() -> dict[str, str]:
+    """The oldest version that setup.cfg allows, of Python and of each dependency."""
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg", encoding="utf-8")
+    options = config["options"]
+    return dict(re.findall(r"([\w-]+)>=([\w.]+)", f"python{options['python_requires']} {options['install_requires']}"))
+
+
+def install_oldest() -> Path:
+    """Returns its Python. That and a CPU build of torch come from conda-forge, and all else from PyPI."""
+    python, bounds = OLDEST / ("python.exe" if os.name == "nt" else "bin/python"), lower_bounds()
+    stamp = OLDEST / f"installed-{hashlib.sha256(f'{ROOT} {bounds} {TEST_TOOLS}'.encode()).hexdigest()[:16]}"
+    if stamp.exists():
+        return python
+    conda = next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None)
+    if conda is None:
+        sys.exit("The task oldest needs micromamba, mamba or conda, to fetch an old Python and torch from conda-forge.")
+    say(f"Installing {', '.join(map(' '.join, bounds.items()))} into build/oldest, once. This takes a few minutes.")
+    shutil.rmtree(OLDEST, ignore_errors=True)
+    packages = [f"python={bounds.pop('python')}", f"pytorch=={bounds['torch']}[build=cpu_*]", "pip"]
+    run(["create", "-y", "-q", "-p", str(OLDEST), "--override-channels", "-c", "conda-forge", *packages], conda)
+    pins = [f"{name}=={version}" for name, version in bounds.items()]
+    run(["-m", "pip", "install", "-qq", *pins, *TEST_TOOLS, "--editable", "."], python)
+    stamp.touch()
+    return python
+
+
 def main() -> None:
+    if sys.argv[1:2] == ["oldest"]:
+        return run(PYTEST + (sys.argv[2:] or [f"tests/{name}" for name in OLDEST_TESTS.split()]), install_oldest())
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
     if sys.version_info < (3, 10):  # noqa: UP036

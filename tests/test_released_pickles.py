@@ -66,6 +66,14 @@ def test_optimizers_go_on(name):
         close(take_steps(optimizer, 2), record["later"])
 
 
+@pytest.mark.parametrize("protocol", [4, 5])
+def test_pickled_games_do_not_depend_on_the_version_of_numpy(protocol):
+    for name, record in opened("games").items():
+        content = pickle.dumps(record["used"], protocol)
+        assert b"numpy" not in content, name
+        torch.testing.assert_close(pickle.loads(content).constraints(record["point"]), record["constraints"])
+
+
 def test_layers_and_results():
     others = opened("others")
     close(others["EquilibriumLayer"].solution.profile, [4, 3])

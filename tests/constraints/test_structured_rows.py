@@ -109,7 +109,7 @@ def test_gradients_in_the_rows_data(form):
 
 def test_batches_chunks_and_float32():
     wish, A, b = 3 * rand(5, 30, 4), rand(5, 30, 3, 4), 0.5 + rand(5, 30, 3)
-    shared, limits = sp.random(50, 120, 0.05, rng=0), 0.3 + rand(5, 50)
+    shared, limits = sp.random(50, 120, 0.05, random_state=0), 0.3 + rand(5, 50)
 
     def game(part):
         return Fleet(
@@ -174,7 +174,7 @@ def test_a_dependence_on_others_that_probes_miss_gives_no_false_verdict():
 
 
 def test_sparse_data_is_stored_copied_and_moved():
-    A = sp.random(5, 8, 0.4, rng=0)
+    A = sp.random(5, 8, 0.4, random_state=0)
     game, other = (
         tg.games.LinearQuadratic([4, 4], np.eye(8), -np.ones(8), [C.LinearInequality(k * A, 0.2)]) for k in (1, 2)
     )

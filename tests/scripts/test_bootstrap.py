@@ -5,6 +5,8 @@ import subprocess
 from unittest import mock
 
 import pytest
+from packaging.requirements import Requirement
+from setuptools.config.setupcfg import read_configuration
 
 from tests.support.games import ROOT
 
@@ -53,3 +55,34 @@ def test_an_intel_mac_is_told_so(install):
     with pytest.raises(SystemExit, match="no build for Intel Macs"):
         install("darwin")
     assert "+cpu" not in install("darwin", "arm64")[0]
+
+
+def test_the_oldest_versions_are_those_that_the_package_declares(tmp_path):
+    script, commands = runpy.run_path(str(ROOT / "scripts/bootstrap.py")), []
+
+    def run(command, **_):
+        (tmp_path / "oldest").mkdir(exist_ok=True)
+        commands.append(command)
+        return subprocess.CompletedProcess(command, 0)
+
+    script["install_oldest"].__globals__["OLDEST"] = tmp_path / "oldest"
+    with mock.patch("shutil.which", return_value=None), pytest.raises(SystemExit, match="needs micromamba"):
+        script["install_oldest"]()
+    with mock.patch("subprocess.run", run), mock.patch("shutil.which", return_value="conda"):
+        script["install_oldest"]()
+        script["install_oldest"]()
+    declared = read_configuration(ROOT / "setup.cfg")["options"]["install_requires"]
+    floors = {
+        f"{each.name}=={next(s.version for s in each.specifier if s.operator == '>=')}"
+        for each in map(Requirement, declared)
+    }
+    assert len(commands) == 2 and "python=3.10" in commands[0] and floors <= set(commands[1])
+    assert all((ROOT / "tests" / name).exists() for name in script["OLDEST_TESTS"].split())
+
+
+def test_a_clone_has_the_folder_for_logs_but_no_logs():
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is no clone")
+    paths = ["runs/README.md", "runs/market/checkpoint.pt"]
+    ignored = subprocess.run(["git", "check-ignore", "--no-index", *paths], cwd=ROOT, capture_output=True, text=True)
+    assert (ROOT / paths[0]).exists() and ignored.stdout.split() == paths[1:]

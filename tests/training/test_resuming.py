@@ -3,6 +3,8 @@
 import collections
 import os
 import random
+import re
+import zipfile
 
 import numpy as np
 import pytest
@@ -100,13 +102,30 @@ def test_neural_players_of_format_1_load_with_a_warning():
     assert torch.equal(trainer.optimizer.profile, torch.load(ROOT / "tests/data/format-1/neural.pt")["profile"])
 
 
+def drops_as_the_stored_run_did():
+    """From one seed, builds of torch with and without MKL draw other masks."""
+    torch.manual_seed(0)
+    torch.nn.Linear(2, 3)
+    return (torch.dropout(torch.ones(12, dtype=torch.float64), 0.2, True) == 0).nonzero()[:, 0].tolist() == [7, 10]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_neural_players_of_format_2_load_and_go_on():
-    whole = neural_trainer(0, DATA["shuffled"]())
-    whole.fit(8)
-    trainer = neural_trainer(1, DATA["shuffled"]())
-    trainer.load(ROOT / "tests/data/format-2/neural.pt")
+    path, trainer = ROOT / "tests/data/format-2/neural.pt", neural_trainer(1, DATA["shuffled"]())
+    trainer.load(path)
+    saved = torch.load(path)
+    assert torch.equal(trainer.optimizer.profile, saved["profile"])
+    assert torch.equal(torch.get_rng_state(), saved["ranks"][0]["random"]["torch"][0])
+    frozen = [
+        value for value in trainer.optimizer.game.players.state_dict(keep_vars=True).values() if not value.requires_grad
+    ]
+    torch.testing.assert_close(frozen, saved["players"]["rest"], rtol=0, atol=0)
     trainer.fit(4)
-    torch.testing.assert_close(state_of(trainer), state_of(whole))
+    assert trainer.step == 8 and state_of(trainer).isfinite().all()
+    if drops_as_the_stored_run_did():
+        whole = neural_trainer(0, DATA["shuffled"]())
+        whole.fit(8)
+        torch.testing.assert_close(state_of(trainer), state_of(whole))
 
 
 def scheduled(make):
@@ -142,6 +161,23 @@ def test_numpy_numbers_of_format_1_load():
     trainer.load(ROOT / "tests/data/format-1/numpy-scheduler.pt")
     trainer.fit(1)
     assert trainer.optimizer.param_groups[0]["lr"] == pytest.approx(0.99**5)
+
+
+@pytest.mark.parametrize("module", [b"numpy.core.multiarray", b"numpy._core.multiarray"], ids=["NumPy 1", "NumPy 2"])
+def test_checkpoints_load_whichever_numpy_wrote_them(module, tmp_path):
+    def make():
+        return scheduled(lambda o: schedulers.SequentialLR(o, [SCHEDULERS["float32"](o)] * 2, np.array([6])))
+
+    first, second = make(), make()
+    first.fit(4)
+    first.save(tmp_path / "own.pt")
+    with zipfile.ZipFile(tmp_path / "own.pt") as own, zipfile.ZipFile(tmp_path / "other.pt", "w") as other:
+        contents = {name: re.sub(rb"numpy\._?core\.multiarray", module, own.read(name)) for name in own.namelist()}
+        assert sum(content.count(module) for content in contents.values()) == 2
+        for name, content in contents.items():
+            other.writestr(name, content)
+    second.load(tmp_path / "other.pt")
+    assert second.optimizer.param_groups[0]["lr"] == first.optimizer.param_groups[0]["lr"] < 1
 
 
 @pytest.mark.parametrize("file", ["format-1/numpy-scheduler.pt", "format-2/numpy-scheduler.pt"])

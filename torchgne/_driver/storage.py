@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import threading
 import time
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +23,23 @@ PathLike = str | os.PathLike[str]
 _ABANDONED = 600
 # The NumPy numbers that Python's stand for without changing any arithmetic.
 _PLAIN = (np.float64, np.integer, np.bool_)
+# Where the files of NumPy 1 and 2 name the functions that build numbers and arrays.
+_NUMPY_MODULES = ("numpy.core.multiarray", "numpy._core.multiarray")
+# torch keeps one list of what may be built for all threads.
+_ALLOWING = threading.RLock()
 
 
-def _harmless() -> contextlib.AbstractContextManager[Any]:
-    """Lets `torch.load` build ranges, and NumPy's numbers and arrays of them."""
-    kinds: list[Any] = [range, np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.zeros(0).__reduce__()[0]]
+@contextlib.contextmanager
+def _harmless() -> Iterator[None]:
+    """Lets `torch.load` build ranges, and NumPy's numbers and arrays of them, whichever NumPy wrote them."""
+    kinds: list[Any] = [range, np.dtype, np.ndarray]
     kinds += {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + np.typecodes["Float"]}
-    allowed = torch.serialization.get_safe_globals()
-    return torch.serialization.safe_globals([kind for kind in kinds if kind not in allowed])
+    builders: list[Any] = [np.float64(0).__reduce__()[0], np.zeros(0).__reduce__()[0]]
+    kinds += [(build, f"{module}.{build.__name__}") for build in builders for module in _NUMPY_MODULES]
+    with _ALLOWING:
+        allowed = torch.serialization.get_safe_globals()
+        with torch.serialization.safe_globals([kind for kind in kinds if kind not in allowed]):
+            yield
 
 
 def _moved(content: dict[str, Any], device: torch.device | str) -> dict[str, Any]:
