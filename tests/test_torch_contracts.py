@@ -118,3 +118,6 @@ def test_compiled_utilities_are_solved():
     cost = torch.tensor([0.2, 0.5], dtype=torch.float64)
     utilities = torch.compile(lambda a: a - cost * a.exp(), backend="aot_eager")
     close(tg.solve(tg.FunctionalGame([1, 1], utilities, [C.Box(0, 5)])).profile, -cost.log())
+    game = tg.FunctionalGame([1, 1], utilities, [C.Box(0, 5)])
+    for method in (tg.optim.Newton, tg.optim.Extragradient):
+        close(tg.Trainer(method([start(game)], game)).fit(500, strict=True).profile, -cost.log(), 1e-5)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
-from ._core.custom_functions import complaint
 from ._core.eager import eager
 from ._core.tensors import finite_or_zero, left_axis, norm
 from ._driver.assessment import prove_empty
@@ -176,8 +175,8 @@ def _custom_functions(game: LoweredGame, points: Profile, usable: Tensor) -> Ite
     with torch.enable_grad():
         differentiable = lagrangian(game.weighted(None), points.a, prices, usable).exact_order(1)
     if not differentiable:
-        effect = "Until then solve is slower and less sure to converge, and its results have no gradients."
-        yield "gradients", True, f"{complaint(culprits)} {effect}"
+        effect = "Until then solve has no gradients, and may be slow or fail."
+        yield "gradients", True, f"{autodiff.undifferentiable(culprits)} {effect}"
 
 
 def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:

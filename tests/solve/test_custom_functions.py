@@ -92,6 +92,12 @@ def test_a_backward_that_cannot_be_differentiated_is_named(name, unit, dtype):
     assert any(name in problem for problem in tg.check(game).problems)
 
 
+def test_a_backward_that_raises_under_autograd_is_named():
+    square = custom("Undetached", squared, lambda grad, x: (torch.from_numpy(2 * x.numpy() * grad.numpy()),))
+    with pytest.raises(RuntimeError, match=r"Function Undetached.*It raised: Can't call numpy\(\)"):
+        tg.solve(taxed(square, tensor(1.0)))
+
+
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_one_that_can_gives_both_derivatives(dtype):
     def output(t):

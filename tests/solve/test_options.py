@@ -132,7 +132,7 @@ def snapshot():
     return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(), list(warnings.filters)
 before = snapshot()
 import torchgne
-assert before == snapshot()
+assert before == snapshot() and "scipy" not in sys.modules
 torchgne.solve(torchgne.games.RiverBasin())
 assert not {"matplotlib", "tensorboard"} & set(sys.modules)
 """

@@ -213,6 +213,6 @@ def test_what_could_not_load_is_not_saved_and_leaves_no_trace(tmp_path):
     before = (tmp_path / "saved.pt").read_bytes()
     for state, error in ((collections.deque(), TypeError), (lambda: None, Exception)):
         trainer._scheduler.recent = state
-        with pytest.raises(error, match=r"collections.deque|pickle"):
+        with pytest.raises(error, match=r"collections.deque|pickle|local object"):
             trainer.save(tmp_path / "saved.pt")
     assert set(tmp_path.iterdir()) == {tmp_path / "saved.pt", busy} and (tmp_path / "saved.pt").read_bytes() == before

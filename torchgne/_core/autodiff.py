@@ -5,7 +5,7 @@ Jacobians use the same fact: copies of the point go on a new left axis, one copy
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -109,15 +109,38 @@ def variable(x: Tensor) -> Iterator[Tensor]:
             VARIABLE.reset(token)
 
 
+def undifferentiable(culprits: Sequence[str]) -> str:
+    """What to tell the author of these custom functions."""
+    return (
+        f"autograd cannot differentiate the backward of the autograd.Function {' or '.join(culprits)}. Write it in "
+        "torch operations on the inputs and outputs that save_for_backward kept, with no once_differentiable, NumPy "
+        "or detach. torch.autograd.gradgradcheck tests that."
+    )
+
+
 def pull_back(
-    output: Tensor, inputs: tuple[Tensor, ...], weights: Tensor | None = None, *, graph: bool = False
+    output: Tensor,
+    inputs: tuple[Tensor, ...],
+    weights: Tensor | None = None,
+    *,
+    graph: bool = False,
+    last: bool = False,
 ) -> tuple[Tensor, ...]:
-    """The gradient of `(weights * output).sum()`; zero for an input that the output ignores."""
+    """The gradient of `(weights * output).sum()`; zero for an input that the output ignores.
+
+    The `last` pass through a graph frees it, which a compiled function may insist on.
+    """
     if not output.requires_grad:
         return tuple(torch.zeros_like(x) for x in inputs)
     # A scalar output avoids the slow import that torch's check of `grad_outputs` brings.
     total = output.sum() if weights is None else (output * weights).sum()
-    found = torch.autograd.grad(total, inputs, retain_graph=True, create_graph=graph, allow_unused=True)
+    try:
+        found = torch.autograd.grad(total, inputs, retain_graph=not last, create_graph=graph, allow_unused=True)
+    except RuntimeError as error:
+        culprit = transforms.custom_function_that_raised(error) if graph else None
+        if culprit is None:
+            raise
+        raise RuntimeError(f"{undifferentiable([culprit.__name__])} It raised: {error}") from error
     return tuple(torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found))
 
 
@@ -128,7 +151,7 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
         return value, backward(torch.ones_like(value))[0]
     with variable(x) as x:
         value = traced(function, x)
-        return value.detach(), pull_back(value, (x,))[0]
+        return value.detach(), pull_back(value, (x,), last=True)[0]
 
 
 def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

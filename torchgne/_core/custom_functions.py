@@ -31,14 +31,6 @@ _ERROR_POWER = 0.25
 _SETTLED, _SAFETY = 1e-2, 10
 
 
-def complaint(culprits: Sequence[str]) -> str:
-    return (
-        f"autograd cannot differentiate the backward of the autograd.Function {' or '.join(culprits)}. Write it in "
-        "torch operations on the inputs and outputs that save_for_backward kept, with no once_differentiable, NumPy "
-        "or detach. torch.autograd.gradgradcheck tests that."
-    )
-
-
 @dataclass
 class Lagrangian:
     """`gain(a, b)` and the region's rows at the prices `y`, whose slope in b balances at a solution `a = b = x`.
@@ -62,7 +54,7 @@ class Lagrangian:
         order = self.exact_order(most) if culprits else most
         if order == most:
             return None
-        message = f"this derivative would be wrong: {complaint(culprits)}"
+        message = f"this derivative would be wrong: {autodiff.undifferentiable(culprits)}"
         if order:
             message = f"{message} This order needs the same of the functions that the backward applies."
         bounds = finite_or_zero(self.region.lower).sum() + finite_or_zero(self.region.upper).sum()

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import deadline
+from . import deadline, lazy_scipy
 from .sparse import Pattern
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -27,8 +27,6 @@ _NEAR, _FARTHEST, _ROUNDINGS = 1e-7, 0.1, 16
 
 def detect(product: Product, weights: np.ndarray, most_entries: float) -> Pattern | None:
     """The pattern, or `None` if it is too full. `weights` are positive, and even out the sizes of the rows."""
-    from scipy.sparse import csr_array
-
     size, random = len(weights), np.random.default_rng(17)
     numbers = np.arange(size)
     terms = sum(np.abs(product(weights * random.uniform(1, 2, size))) for _ in range(2)) + np.zeros(1)
@@ -41,7 +39,7 @@ def detect(product: Product, weights: np.ndarray, most_entries: float) -> Patter
     if min(per_column, size) > _MOST_PER_COLUMN or min(per_column, size) * live.sum() > 2 * most_entries:
         return None
 
-    known = csr_array((len(terms), size))
+    known = lazy_scipy.csr_array((len(terms), size))
     buckets, used = int(min(per_column, size)) | 1, 0
     # The remainder separates neighbours, as a band needs. Chance does the rest.
     bucket = numbers % buckets
@@ -64,7 +62,7 @@ def detect(product: Product, weights: np.ndarray, most_entries: float) -> Patter
             unresolved[columns[~single]] += 1
         if found:
             values, columns, rows = map(np.concatenate, zip(*found))
-            known = known + csr_array((values, (columns, rows)), shape=known.shape)
+            known = known + lazy_scipy.csr_array((values, (columns, rows)), shape=known.shape)
         if not unresolved.any():
             entries = known.T.tocsr().tocoo()
             return Pattern.of(entries.row, entries.col, entries.shape)[0] if known.nnz <= most_entries else None

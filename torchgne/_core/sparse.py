@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import autodiff, transforms
+from . import autodiff, lazy_scipy, transforms
 from .caching import cached_property
 from .tensors import join, sparse_entries
 
@@ -62,9 +62,7 @@ class Pattern:
         return self.columns.astype(kind), starts.astype(kind)
 
     def csr(self, values: np.ndarray) -> Any:
-        from scipy.sparse import csr_array
-
-        return csr_array((values, *self._compressed), shape=self.shape)
+        return lazy_scipy.csr_array((values, *self._compressed), shape=self.shape)
 
 
 def indices(array: np.ndarray, device: torch.device) -> Tensor:

@@ -9,6 +9,7 @@ import contextlib
 import importlib
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -170,6 +171,12 @@ def node_number(node: Any) -> int:
 def custom_function(node: Any) -> type | None:
     """The `torch.autograd.Function` whose backward the node is, if any."""
     return getattr(node, "_forward_cls", None)
+
+
+def custom_function_that_raised(error: BaseException) -> type | None:
+    """That in whose backward the error arose, if any."""
+    nodes = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    return next(filter(None, map(custom_function, nodes)), None)
 
 
 class _Unwrap(TorchFunctionMode):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from .._core import deadline
+from .._core import deadline, lazy_scipy
 from . import exact_rank
 from .affine import AffineGame
 from .found import Array, Listed, generic, times
@@ -179,8 +179,6 @@ def _reach(conditions: _Conditions) -> float:
 
 def _try_singular(conditions: _Conditions, side: Array, z: Array, null: Array) -> None:
     """The solutions are `z + null t`. Two linear programs find the ends of those that fit, in a generic direction."""
-    from scipy.optimize import linprog
-
     K, size, error = conditions.K, conditions.size, _PROGRAM_ERROR * max(1, np.abs(z).max())
     null = null * (np.abs(null) > _REGULAR)
     if not null[:size].any() and conditions.knows(z, error):
@@ -195,7 +193,7 @@ def _try_singular(conditions: _Conditions, side: Array, z: Array, null: Array) -
     used, direction = movable & np.isfinite(limits), generic(size) @ null[:size]
     ends = []
     for sign in (0, 1, -1):
-        result = linprog(sign * direction, rows[used], limits[used], bounds=(None, None))
+        result = lazy_scipy.linprog(sign * direction, rows[used], limits[used], bounds=(None, None))
         if result.success:
             ends.append(z + null @ result.x)
         elif sign == 0:

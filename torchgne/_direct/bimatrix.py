@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._core import deadline
+from .._core import deadline, lazy_scipy
 from ..measures._tolerance import LEVELS, ROUNDINGS, WIDE_EPS
 from . import lemke_howson
 from .found import Array, Found, stored, times, weighted_rows
@@ -94,12 +94,10 @@ def _zero_sum_table(A: Array, B: Array) -> Array | None:
 
 def _minimax(table: Array) -> tuple[Array, int] | None:
     """The column player's linear program, whose multipliers are the row player's strategy; and its iterations."""
-    from scipy.optimize import linprog
-
     (m, n), positive = table.shape, 1 + (table - table.min()) / np.ptp(table)
     limit = {} if deadline.remaining() == math.inf else {"time_limit": deadline.remaining()}
     method = "highs-ds" if min(m, n) <= _SIMPLEX else "highs-ipm"
-    result = linprog(-np.ones(n), positive, np.ones(m), method=method, options={"presolve": False, **limit})
+    result = lazy_scipy.linprog(-np.ones(n), positive, np.ones(m), method=method, options={"presolve": False, **limit})
     return (np.r_[-result.ineqlin.marginals, result.x], max(1, result.nit)) if result.success else None
 
 

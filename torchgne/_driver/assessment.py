@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import autodiff, deadline, duality, projection
+from .._core import autodiff, deadline, duality, projection, transforms
 from .._core.host import any_of_each, might_any
 from .._core.tensors import WIDE, finite_or_zero, largest, select
 from .._lowered.game import LoweredGame
@@ -35,6 +35,15 @@ def assess(
     """
     if not game.certifiable:
         return _assess_locally(Profile(game, a), y, tol)
+    # A trainer's steps may run compiled code, which has no second derivatives.
+    with transforms.uncompiled():
+        return _assess(game, a, y, tol, active, thorough, spent)
+
+
+def _assess(
+    game: LoweredGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, thorough: bool,
+    spent: Tensor | None,
+) -> Verdict:  # fmt: skip
     profile, empty = _make_feasible(game, a, active)
     active = active & profile.feasible & profile.finite
     general, spent = game.is_general, torch.zeros_like(active, dtype=torch.long) if spent is None else spent

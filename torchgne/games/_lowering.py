@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import autodiff, cost_jacobians, deviations, graphs
+from .._core import autodiff, cost_jacobians, deviations, graphs, transforms
 from .._core.backends.choice import DENSE_SIZE
 from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices
@@ -61,12 +61,14 @@ def lower_checked(
     `admit` may refuse the game before its deviations are first evaluated, which for a huge one could take hours.
     """
     require_game(game)
-    _validation.validate(game)
-    lowered = lower(game, lasting=lasting)
-    lowered.source.settle_groups()
-    if admit is not None:
-        admit(lowered)
-    _validation.check_derivatives(lowered)
+    # Compiled code would be compiled anew for the shape of each probe.
+    with transforms.uncompiled():
+        _validation.validate(game)
+        lowered = lower(game, lasting=lasting)
+        lowered.source.settle_groups()
+        if admit is not None:
+            admit(lowered)
+        _validation.check_derivatives(lowered)
     return lowered
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import lazy_scipy
 from .._core.backends.ordering import is_positive_definite
 from .._core.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from .._core.layout import Layout
@@ -92,12 +93,10 @@ class SparseCosts:
 
     def is_convex(self, eps: float) -> bool:
         """Whether every block is proved positive semidefinite, up to the rounding `eps` of its entries."""
-        from scipy.sparse import diags
-
         hessian = self._with_mirror(1)
         matrix = hessian.pattern.csr(on_host(hessian.values))
         diagonal, sizes = matrix.diagonal(), abs(matrix) @ np.ones(self.layout.size)
         # A variable that enters linearly has no entries, and a 1 in their place changes nothing.
         shift = _ROUNDINGS * eps * diagonal + (sizes == 0)
         # By Gershgorin's theorem, a dominant diagonal spares the factorisation.
-        return bool((2 * diagonal + shift >= sizes).all()) or is_positive_definite(matrix + diags(shift))
+        return bool((2 * diagonal + shift >= sizes).all()) or is_positive_definite(matrix + lazy_scipy.diags(shift))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.eager import eager
 from .._core.host import might_any
 from .._core.kinks import LiftedProblem
 from .._core.kkt import KKTSolver
@@ -113,6 +114,8 @@ class Newton(GameOptimizer):
         game = self._fixed or replace(self._lowered, constant=self._constant)
         return equilibrium_problem(game, self._options()["general"], self._start.held, self._start.give)
 
+    # Compiled utilities have no second derivatives.
+    @eager
     def next_profile(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
         x, known = profile.to(WIDE), self._solver is not None
         solver = self._solver or KKTSolver(self._problem(), reserve=True, patient=self._start.patient)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._core import transforms
 from .._driver.verdict import Verdict
 from .._lowered.game import LoweredGame
 from ..measures._bounds import tight_bounds
@@ -51,7 +52,8 @@ def details(game: LoweredGame, verdict: Verdict, general: bool) -> dict[str, flo
     metrics: dict[str, float] = {}
     profile, response = Profile(game, verdict.profile), verdict.response
     if not general and game.certifiable:
-        alone = tight_bounds(profile, "gne")
+        with transforms.uncompiled():
+            alone = tight_bounds(profile, "gne")
         _summarise_exploitability(metrics, "gne", alone.upper)
         response = alone.response
     regrets = profile.regrets(response)

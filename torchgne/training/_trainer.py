@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from .._core import autodiff
+from .._core import autodiff, transforms
 from .._core.eager import eager_loop
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
@@ -123,7 +123,7 @@ class Trainer:
         tol = None if tol is None else check_positive(tol, "tol", or_zero=True)
         verdict = self._drive(max_steps, tol, every(self._eval_every))
         game = self.optimizer._lowered
-        with autodiff.no_graph():
+        with autodiff.no_graph(), transforms.uncompiled():
             require_independent(game, verdict.profile, verdict.converged | verdict.local)
             solution = verdict.solution(game)
         # A game of modules is never certified, so that is no news.

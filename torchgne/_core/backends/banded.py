@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
 from torch import Tensor
 
+from .. import lazy_scipy
 from ..sparse import on_host
 from ..stages import StageJacobian, StageRows
 from ..stages.model import Trajectory
@@ -122,7 +122,7 @@ class _Factors:
             self._left, self._right = self._left * left, self._right * right
         matrix = np.zeros(order * (2 * band.below + band.above + 1))
         matrix[band.stored] = entries
-        self._lu, self._pivots, _ = lapack.dgbtrf(
+        self._lu, self._pivots, _ = lazy_scipy.dgbtrf(
             matrix.reshape(order, -1).T, band.below, band.above, overwrite_ab=True
         )
 
@@ -132,7 +132,7 @@ class _Factors:
         (into, before), (out, after) = sides[::-1] if transposed else sides
         whole = np.zeros((len(rhs), len(band.place)))
         whole[:, into] = rhs * before[into]
-        found = lapack.dgbtrs(self._lu, band.below, band.above, whole.T, self._pivots, trans=int(transposed))[0]
+        found = lazy_scipy.dgbtrs(self._lu, band.below, band.above, whole.T, self._pivots, trans=int(transposed))[0]
         return found.T[:, out] * after[out]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import lazy_scipy
 from ..caching import cached_property
 from ..sparse import KEPT, Pattern, inverse_order
 
@@ -62,15 +63,13 @@ def ordering(pattern: Pattern, most_flops: float, most_entries: float) -> Orderi
     QDLDL gives the order only with a whole factorisation, which for a random graph would take hours. So ever larger
     connected parts go first, and their cost is extrapolated.
     """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     size, graph = pattern.shape[0], pattern.csr(np.ones(len(pattern)))
     graph = (graph + graph.T).tocsr()
     if size > _FIRST_NODES:
         ordinary = np.flatnonzero(np.diff(graph.indptr) <= _DENSE_DEGREE * math.sqrt(size))
         if not len(ordinary):
             return None
-        nodes, last = ordinary[reverse_cuthill_mckee(graph[ordinary][:, ordinary], True)[::-1]], None
+        nodes, last = ordinary[lazy_scipy.reverse_cuthill_mckee(graph[ordinary][:, ordinary], True)[::-1]], None
         for halvings in range(math.ceil(math.log2(size / _FIRST_NODES)), 0, -1):
             part = np.sort(nodes[: max(1, len(nodes) >> halvings)])
             flops = _analyse(graph[part][:, part])[1]
@@ -89,16 +88,13 @@ def ordering(pattern: Pattern, most_flops: float, most_entries: float) -> Orderi
 
 def is_positive_definite(matrix: Any) -> bool:
     """Whether the LDL' factors of a symmetric SciPy matrix show that. It is false too where they would fill in."""
-    import qdldl
-    from scipy.sparse import csc_matrix, triu
-
     matrix = matrix.tocoo()
     if not (np.isfinite(matrix.data).all() and (matrix.diagonal() > 0).all()):
         return False
     if ordering(Pattern.of(matrix.row, matrix.col, matrix.shape)[0], _TEST_FLOPS, MOST_ENTRIES) is None:
         return False
     try:
-        return bool((qdldl.Solver(csc_matrix(triu(matrix)), upper=True).factors()[1] > 0).all())
+        return bool((_factored(lazy_scipy.csc_matrix(lazy_scipy.triu(matrix))).factors()[1] > 0).all())
     except RuntimeError:
         # A pivot is 0.
         return False
@@ -106,12 +102,15 @@ def is_positive_definite(matrix: Any) -> bool:
 
 def _analyse(graph: Any) -> tuple[Any, float, int]:
     """QDLDL's workspace, and the multiplications and entries of one triangular factor. `graph` has a full diagonal."""
-    import qdldl
-    from scipy.sparse import csc_matrix, triu
-
-    upper = csc_matrix(triu(graph, format="csc"))
+    upper = lazy_scipy.csc_matrix(lazy_scipy.triu(graph, format="csc"))
     # The identity, with the pattern's zeros stored, factors without trouble.
     upper.data = (upper.indices == np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))).astype(float)
-    workspace = qdldl.Solver(upper, upper=True)
+    workspace = _factored(upper)
     counts = np.diff(workspace.factors()[0].indptr).astype(float)
     return workspace, float(counts @ counts) + 1, int(counts.sum())
+
+
+def _factored(upper: Any) -> Any:
+    import qdldl
+
+    return qdldl.Solver(upper, upper=True)

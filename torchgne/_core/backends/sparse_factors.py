@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import lazy_scipy
 from .ordering import Ordering
 from .system import ELIMINATED_SHIFT
 
@@ -40,8 +41,6 @@ class Factors:
                 self._pivoted, self._solver = True, self._unsymmetric(_PIVOT_THRESHOLD)
 
     def _symmetric(self, balance: np.ndarray, variables: int) -> _Solver | None:
-        from scipy.sparse import csc_matrix
-
         order, pattern = self._order, self._order.pattern
         if order.mirror is None:
             return None
@@ -50,7 +49,7 @@ class Factors:
         values, across = values[kept], values[order.mirror[kept]]
         if not (np.abs(values - across) <= _ASYMMETRY * np.abs(values)).all():
             return None
-        upper, token = csc_matrix(lower.csr(values).T), object()
+        upper, token = lazy_scipy.csc_matrix(lower.csr(values).T), object()
 
         def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
             before, after = (1 / balance, signed) if transposed else (signed, 1 / balance)
@@ -64,14 +63,12 @@ class Factors:
         return solve
 
     def _unsymmetric(self, threshold: float) -> _Solver | None:
-        from scipy.sparse.linalg import splu
-
         (pattern, gather), order = self._order.permuted, self._order.order
         values = self._shifted[gather]
         matrix = pattern.csr(np.where(np.abs(values) < _NEGLIGIBLE, 0, values)).T.copy()
         matrix.eliminate_zeros()
         try:
-            factors = splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True})
+            factors = lazy_scipy.splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True})
         except RuntimeError:
             return None
 

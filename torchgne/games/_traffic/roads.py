@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core import lazy_scipy
 from ..._core.caching import cached_property
 
 _EPS = np.finfo(float).eps
@@ -33,13 +34,11 @@ class Roads:
 
     def _graph(self, costs: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """With the cheapest of parallel links only; and the sorted keys and the numbers of the links it has."""
-        from scipy.sparse import csr_matrix
-
         keys = self._starts * self._order + self.heads
         order = np.lexsort((costs, keys))
         kept = order[np.diff(keys[order], prepend=-1) != 0]
         first = np.searchsorted(self._starts[kept], np.arange(self._order + 1))
-        return csr_matrix((costs[kept], self.heads[kept], first), (self._order,) * 2), keys[kept], kept
+        return lazy_scipy.csr_matrix((costs[kept], self.heads[kept], first), (self._order,) * 2), keys[kept], kept
 
     def _potentials(self, costs: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
         """Bellman and Ford's h, with `costs + h[tail] - h[head] >= 0` on every link, up to `rounding`.
@@ -65,12 +64,10 @@ class Roads:
 
         Each link's cost may be off by its `rounding`. Negative costs are removed as in Johnson's method (1977).
         """
-        from scipy.sparse import csgraph
-
         potentials = self._potentials(costs, rounding)
         reduced = np.maximum(costs + potentials[self._starts] - potentials[self.heads], 0)
         graph, keys, kept = self._graph(reduced)
-        least, before = csgraph.dijkstra(graph, indices=self._sources, return_predecessors=True)
+        least, before = lazy_scipy.dijkstra(graph, indices=self._sources, return_predecessors=True)
         least += potentials - potentials[self._sources, None]
         least, before = least[:, : self.nodes], before[:, : self.nodes]
         place = np.searchsorted(keys, before.astype(np.int64) * self._order + np.arange(self.nodes))
@@ -80,8 +77,6 @@ class Roads:
 
     def routes(self, last: np.ndarray, origins: np.ndarray, destinations: np.ndarray) -> Any:
         """A sparse `(pairs, links)` matrix of the routes that `shortest` found."""
-        from scipy.sparse import csr_matrix
-
         pairs, nodes, rows, columns = np.arange(len(origins)), destinations, [], []
         while len(pairs):
             links = last[origins[pairs], nodes]
@@ -90,7 +85,7 @@ class Roads:
             columns.append(links)
             nodes = self.tails[links]
         positions = np.concatenate([origins[:0], *rows]), np.concatenate([origins[:0], *columns])
-        return csr_matrix((np.ones(len(positions[0])), positions), (len(origins), self.links))
+        return lazy_scipy.csr_matrix((np.ones(len(positions[0])), positions), (len(origins), self.links))
 
     @cached_property
     def reached(self) -> np.ndarray:
@@ -111,15 +106,15 @@ class Roads:
 
     def outflow(self) -> Any:
         """The sparse map from all zones' flows to what leaves each `balanced` node, less what enters it."""
-        from scipy.sparse import coo_matrix
-
         origin, link = np.nonzero(self.usable)
         rows = np.r_[self.tails[link], self.heads[link]] + self.nodes * np.tile(origin, 2)
         entries = np.repeat([1.0, -1.0], len(link)), (rows, np.tile(origin * self.links + link, 2))
-        return coo_matrix(entries, (self.zones * self.nodes, self.zones * self.links)).tocsr()[self.balanced.ravel()]
+        return lazy_scipy.coo_matrix(entries, (self.zones * self.nodes, self.zones * self.links)).tocsr()[
+            self.balanced.ravel()
+        ]
 
     def has_cycle(self, among: np.ndarray) -> bool:
-        from scipy.sparse import coo_matrix, csgraph
-
-        graph = coo_matrix((np.ones(among.sum()), (self._starts[among], self.heads[among])), (self._order,) * 2)
-        return csgraph.connected_components(graph, connection="strong")[0] < self._order
+        graph = lazy_scipy.coo_matrix(
+            (np.ones(among.sum()), (self._starts[among], self.heads[among])), (self._order,) * 2
+        )
+        return lazy_scipy.connected_components(graph, connection="strong")[0] < self._order

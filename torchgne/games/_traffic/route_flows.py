@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import deadline
+from ..._core import deadline, lazy_scipy
 
 _STEPS = 80
 # The relative residual that rounding leaves, and the complementarity at which a route is in use or not beyond doubt.
@@ -59,19 +59,15 @@ class RouteFlows:
     """Route r, a row of `routes`, carries `flow[r]` of the trips of `pair[r]`. Routes are in order of pairs."""
 
     def __init__(self, links: Links, trips: np.ndarray) -> None:
-        from scipy.sparse import csr_matrix
-
         self.links, self.trips, count = links, trips, len(links.fixed)
-        self.routes, self.pair, self.flow = csr_matrix((0, count)), np.zeros(0, int), np.zeros(0)
+        self.routes, self.pair, self.flow = lazy_scipy.csr_matrix((0, count)), np.zeros(0, int), np.zeros(0)
         self.prices, self.limited = np.zeros(count), np.flatnonzero(np.isfinite(links.limit))
         # Sums of these tell routes apart. They are integers, so that no order of summing changes one.
         self._marks = np.random.default_rng(0).integers(2**40, size=count).astype(float)
 
     def add(self, routes: Any, pairs: np.ndarray, share: float) -> int:
         """Moves a `share` of each pair's trips to its given route. Returns how many routes were new."""
-        from scipy.sparse import vstack
-
-        routes, pairs, known = vstack([self.routes, routes], "csr"), np.r_[self.pair, pairs], len(self.pair)
+        routes, pairs, known = lazy_scipy.vstack([self.routes, routes], "csr"), np.r_[self.pair, pairs], len(self.pair)
         flow, marks = np.r_[(1 - share) * self.flow, share * self.trips[pairs[known:]]], routes @ self._marks
         order = np.lexsort((marks, pairs))
         new = (np.diff(pairs[order], prepend=-1) != 0) | (np.diff(marks[order], prepend=-1) != 0)
@@ -108,25 +104,24 @@ class RouteFlows:
 
         Each route counts only by how it differs from its pair's busiest, so the links they share cancel exactly.
         """
-        from scipy.linalg import cho_factor, cho_solve
-        from scipy.sparse import csr_matrix, diags
-
         busiest, count = self.busiest(), len(self.pair)
-        detours = (self.routes - self.routes[busiest]) @ diags(np.sqrt(slopes))
+        detours = (self.routes - self.routes[busiest]) @ lazy_scipy.diags(np.sqrt(slopes))
         detours.eliminate_zeros()
         detours = detours[:, np.unique(detours.indices)]
         curvature = detours.power(2) @ np.ones(detours.shape[1])
         give = 1 / (stiffness + _DAMPING * (curvature + _FLAT * units / self.trips[self.pair]))
         share = give / self.sums(give)
-        centred = detours - (csr_matrix((share, (self.pair, np.arange(count)))) @ detours)[self.pair]
-        matrix = (centred.T @ diags(give) @ centred).toarray() + np.eye(detours.shape[1])
-        factors = cho_factor(matrix, overwrite_a=True, check_finite=False) if len(matrix) else None
+        centred = detours - (lazy_scipy.csr_matrix((share, (self.pair, np.arange(count)))) @ detours)[self.pair]
+        matrix = (centred.T @ lazy_scipy.diags(give) @ centred).toarray() + np.eye(detours.shape[1])
+        factors = lazy_scipy.cho_factor(matrix, overwrite_a=True, check_finite=False) if len(matrix) else None
 
         def solve(excess: np.ndarray) -> np.ndarray:
             excess = excess - excess[busiest]
             excess = excess - self.sums(share * excess)
             if factors is not None:
-                excess = excess - centred @ cho_solve(factors, centred.T @ (give * excess), check_finite=False)
+                excess = excess - centred @ lazy_scipy.cho_solve(
+                    factors, centred.T @ (give * excess), check_finite=False
+                )
             step = -give * excess * (busiest != np.arange(count))
             return step - self.sums(step) * (busiest == np.arange(count))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core import deadline
+from ..._core import deadline, lazy_scipy
 from .roads import Roads
 from .route_flows import Links, RouteFlows
 
@@ -29,8 +29,6 @@ class Assignment:
 
 
 def assign(roads: Roads, links: Links, demand: np.ndarray) -> Assignment:
-    from scipy.sparse import csr_matrix
-
     origins, destinations = np.nonzero(demand * (1 - np.eye(roads.zones)))
     trips, load = demand[origins, destinations], np.zeros(roads.links)
     if not len(trips):
@@ -54,7 +52,7 @@ def assign(roads: Roads, links: Links, demand: np.ndarray) -> Assignment:
         gap = trips[improved] @ saving[improved] / max(np.abs(costs) @ flows.load(), np.finfo(float).tiny)
         exact = gap < _LAST_GAP
         flows.balance(0.0 if exact else _AHEAD * gap)
-    by_origin = csr_matrix(
+    by_origin = lazy_scipy.csr_matrix(
         (flows.flow, (origins[flows.pair], np.arange(len(flows.flow)))), (roads.zones, len(flows.flow))
     )
     return Assignment((by_origin @ flows.routes).toarray(), flows.prices)
