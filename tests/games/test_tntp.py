@@ -130,6 +130,7 @@ HEADINGS = "~ from to capacity length time b power speed toll type ; Straße"
         ("~\tfrom\tto\tcapacity\tlength\tfftt\talpha\tbeta\tff speed (km/h)\tcritical speed (km/h)\tlanes", False),
         ("~ Init node Term node Capacity Length Free Flow Time B Power Speed limit Critical speed Type ;", False),
         ("~ Init node Term node Capacity Length (ft) Free Flow Time (min) B Power Speed limit Toll Type ;", True),
+        ("~ from to capacity per lane length time b power speed critical speed number of lanes", False),
         ("~ von nach capacity Länge Zeit b power Tempo Maut Art", True),
         ("~ the critical speed is not given", True),
     ],

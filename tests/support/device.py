@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch.utils import _pytree, backend_registration
+from torch.utils import backend_registration
 
 NAME = "simulated"
 aten = torch.ops.aten
@@ -55,6 +55,21 @@ def counted():
         _counting.pop()
 
 
+def _tensors(value):
+    """With `_mapped`, far faster than torch's pytrees, which took most of the time."""
+    if isinstance(value, (list, tuple, dict)):
+        return [tensor for item in (value.values() if isinstance(value, dict) else value) for tensor in _tensors(item)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def _mapped(function, value):
+    if isinstance(value, dict):
+        return {name: _mapped(function, item) for name, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return (list if isinstance(value, list) else tuple)([_mapped(function, item) for item in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
 def _waits(func, args, leaves_device):
     if func in _INDEXING:
         masks = [i for i in args[1] if isinstance(i, Simulated) and i.dtype == torch.bool]
@@ -77,9 +92,9 @@ def _refuse_mixing(func, args, kwargs):
         return
     # CUDA takes indices from the CPU, but lends none to it.
     checked = (args[0], *args[2:]) if func in _INDEXING else args
-    for place, value in enumerate(_pytree.tree_leaves((checked, kwargs))):
-        if isinstance(value, torch.Tensor) and not isinstance(value, Simulated):
-            written = place == 0 and func._schema.is_mutable
+    for place, value in enumerate(_tensors((checked, kwargs))):
+        if not isinstance(value, Simulated):
+            written = place == 0 and value is args[0] and func._schema.is_mutable
             if value.ndim or written or func in _STRICT:
                 raise RuntimeError(
                     f"Expected all tensors to be on the same device, but found {NAME}:0 and {value.device} in {func}"
@@ -103,7 +118,7 @@ def _asserting(args):
     try:
         yield
     except (IndexError, RuntimeError) as error:
-        tensors = [value for value in _pytree.tree_leaves(args) if isinstance(value, torch.Tensor)]
+        tensors = _tensors(args)
         # An index that is a Python number is checked on the host.
         in_kernel = len(tensors) > 1 and any(value.dtype in (torch.int32, torch.int64) for value in tensors[1:])
         if in_kernel and re.search("index.* out of (bounds|range)|out of range.*index", str(error), re.IGNORECASE):
@@ -128,13 +143,14 @@ def _run(func, args, kwargs):
     leaves = (target is not None and target.type != NAME) or (
         func is aten.copy_.default and not isinstance(args[0], Simulated)
     )
-    _count(_waits(func, args, leaves))
+    if _counting:
+        _count(_waits(func, args, leaves))
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
     if target is not None and not leaves:
         kwargs = {**kwargs, "device": torch.device("cpu")}
-    given = {id(value.held): value for value in _pytree.tree_leaves((args, kwargs)) if isinstance(value, Simulated)}
-    args, kwargs = _pytree.tree_map_only(Simulated, lambda value: value.held, (args, kwargs))
+    given = {id(value.held): value for value in _tensors((args, kwargs)) if isinstance(value, Simulated)}
+    args, kwargs = _mapped(lambda value: value.held if isinstance(value, Simulated) else value, (args, kwargs))
     generator = _own_generator() if torch.Tag.nondeterministic_seeded in func.tags else contextlib.nullcontext()
     with generator, _asserting(args):
         result = func(*_shuffled(func, args), **kwargs)
@@ -146,7 +162,7 @@ def _run(func, args, kwargs):
 
     if func is aten._efficientzerotensor.default:
         result = torch.zeros(result.shape, dtype=result.dtype)
-    return result if leaves else _pytree.tree_map_only(torch.Tensor, wrapped, result)
+    return result if leaves else _mapped(wrapped, result)
 
 
 class Simulated(torch.Tensor):

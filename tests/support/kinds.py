@@ -99,6 +99,10 @@ GAMES = {
     "own curves": lambda: pulled(C.Inequality(lambda a: 1 - a.unflatten(-1, (2, 2)).square().sum(-1), per_player=True)),
     "affine equality": lambda: pulled(C.Equality(lambda a: a.sum(-1) - 1)),
     "stages": lambda: Linear(3),
+    "infinite limits": lambda: pulled(
+        C.LinearInequality(1 + rand(2, 4), [[1, np.inf], [np.inf, 2]]), C.Budget([[np.inf, 0.3]]), C.Ball(np.inf)
+    ),
+    "sparse M": lambda: G.LinearQuadratic([2] * 60, 2 * scipy.sparse.eye(120), -rand(120), [C.Box(0, 0.3)]),
     "general": lambda: pulled(C.Box(0), C.LinearInequality([[1, 1, 1, 0]], [2], players=[0])),
 }  # fmt: skip
 

@@ -58,8 +58,8 @@ def compile_rows(
         rows = SparseRows(Sparse(pattern, -entries.values.to(frame.dtype)), frame.layout)
     if not each:
         return Compiled()
-    # Switching rows off may give each instance its own copy of a matrix that all had shared.
-    cheap = each == 1 or offset.ndim == 1
+    # Switching rows off may give each instance or player their own copy of a matrix that all had shared.
+    cheap = each == 1 or (offset.ndim == 1 and not per_player)
     return limited(LinearBlock(rows, offset, equality, players), shown, cheap=cheap)
 
 

@@ -29,7 +29,8 @@ class Budget(Constraint):
     def __init__(self, total: Any, players: Iterable[int] | None = None, *, exact: bool = False) -> None:
         super().__init__(players)
         self.exact = exact
-        (self._store if exact else self._store_limit)("total", total)
+        store = self._store if exact else self._store_limit
+        store("total", total)
 
     def _compile(self, frame: Frame) -> Compiled:
         members = frame.layout.members(self.players)

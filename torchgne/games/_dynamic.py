@@ -218,6 +218,7 @@ class DynamicGame(PseudoGame):
         return self._sums_stages() and not self._kinked
 
     def _inspect_functions(self, probes: Callable[[], Tensor]) -> bool:
+        # What was learned earlier may be out of date, but another thread may be using it.
         blank = copy.copy(self)
         blank._path_count, blank._widens = None, False
         functions = blank._require_pointwise(probes()[:2], "")

@@ -28,9 +28,8 @@ class Roads:
         return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in stored.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {name: np.array(value) if isinstance(value, list) else value for name, value in state.items()}
-        )
+        for name, value in state.items():
+            setattr(self, name, np.array(value) if isinstance(value, list) else value)
 
     def _graph(self, costs: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """With the cheapest of parallel links only; and the sorted keys and the numbers of the links it has."""
@@ -109,12 +108,10 @@ class Roads:
         origin, link = np.nonzero(self.usable)
         rows = np.r_[self.tails[link], self.heads[link]] + self.nodes * np.tile(origin, 2)
         entries = np.repeat([1.0, -1.0], len(link)), (rows, np.tile(origin * self.links + link, 2))
-        return lazy_scipy.coo_matrix(entries, (self.zones * self.nodes, self.zones * self.links)).tocsr()[
-            self.balanced.ravel()
-        ]
+        matrix = lazy_scipy.coo_matrix(entries, (self.zones * self.nodes, self.zones * self.links))
+        return matrix.tocsr()[self.balanced.ravel()]
 
     def has_cycle(self, among: np.ndarray) -> bool:
-        graph = lazy_scipy.coo_matrix(
-            (np.ones(among.sum()), (self._starts[among], self.heads[among])), (self._order,) * 2
-        )
+        entries = np.ones(among.sum()), (self._starts[among], self.heads[among])
+        graph = lazy_scipy.coo_matrix(entries, (self._order,) * 2)
         return lazy_scipy.connected_components(graph, connection="strong")[0] < self._order

@@ -28,7 +28,8 @@ def columns(comments: list[str], width: int) -> list[str]:
     An unknown heading keeps the standard meaning of its place.
     """
     standard = [*STANDARD, *["unnamed"] * width][:width]
-    for comment in reversed([comment for comment in comments if len(comment) <= _LONGEST]):
+    headed = [comment.lower() for comment in comments if len(comment) <= _LONGEST and "cap" in comment.lower()]
+    for comment in reversed(headed):
         for headings in (comment.split("\t"), _words(comment)):
             names = [_named(heading) for heading in headings if heading.strip("; ")]
             if len(names) != width or "capacity" not in names:
@@ -37,13 +38,16 @@ def columns(comments: list[str], width: int) -> list[str]:
             found = [name or other for name, other in zip(names, spare)]
             if all(found.count(name) == 1 for name in NEEDED):
                 return found
+    # Headings that cannot be matched to the fields may still show that there is no toll.
+    if any(re.search(r"critical[\W_]*speed", comment) and "toll" not in comment for comment in headed):
+        return ["unnamed" if name == "toll" else name for name in standard]
     return standard
 
 
 def _words(comment: str) -> list[str]:
     """Headings that single spaces divide. The words of the usual longer ones stay together."""
     longer = r"\w+ node|free flow time|speed limit|(?:critical|ff) speed|link type"
-    return re.findall(rf"(?i){longer}|\S+", " ".join(_without_units(comment).split()))
+    return re.findall(rf"{longer}|\S+", " ".join(_without_units(comment).split()))
 
 
 def _without_units(text: str) -> str:
@@ -51,5 +55,5 @@ def _without_units(text: str) -> str:
 
 
 def _named(heading: str) -> str | None:
-    plain = re.sub(r"[\W_]", "", _without_units(heading).lower())
+    plain = re.sub(r"[\W_]", "", _without_units(heading))
     return next((name for name, pattern in _HEADINGS.items() if re.fullmatch(pattern, plain)), None)
