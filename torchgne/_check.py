@@ -171,11 +171,11 @@ def _custom_functions(game: LoweredGame, points: Profile, usable: Tensor) -> Ite
     culprits = game.source.custom_functions()
     if not culprits:
         return
-    prices = torch.ones_like(points.values)
     with torch.enable_grad():
-        differentiable = lagrangian(game.weighted(None), points.a, prices, usable).exact_order(1)
+        priced = lagrangian(game.weighted(None), points.a, torch.ones_like(points.values), usable)
+        differentiable = priced.exact_order(1) and not priced.meets_once_differentiable()
     if not differentiable:
-        effect = "Until then solve has no gradients, and may be slow or fail."
+        effect = "Until then solve may refuse gradients, be slow or fail."
         yield "gradients", True, f"{autodiff.undifferentiable(culprits)} {effect}"
 
 

@@ -147,6 +147,21 @@ def test_columns_in_another_order(read):
     close(read(net, toll_factor=0.02), [10, 10, 40])
 
 
+def without(heading):
+    place = HEADINGS.split().index(heading)
+    lines = [line.split("\t") for line in NET.split("\n")]
+    for fields in lines[7:10]:
+        del fields[place]
+    return "\n".join(map("\t".join, lines)).replace(f" {heading} ", " ")
+
+
+def test_a_column_that_is_left_out_shifts_no_other(read):
+    close(read(without("length"), toll_factor=0.02), [10, 10, 40])
+    with pytest.raises(ValueError, match="one column of power"):
+        read(without("power"))
+    close(read(without("power"), power=1), [20, 20, 30])
+
+
 @pytest.mark.parametrize("field", ["inf", ""])
 def test_a_column_that_is_replaced_need_not_be_whole(read, field):
     net = NET.replace("\t10\t1\t0\t", f"\t10\t1\t{field}\t")

@@ -147,6 +147,37 @@ def test_a_function_of_data_or_of_rivals_needs_one_derivative_less():
         torch.autograd.functional.hessian(output, t)
 
 
+@pytest.mark.parametrize("stiffness", [1e5, 1e7])
+@pytest.mark.parametrize("dims", [[2], [1, 1]])
+def test_a_stiff_penalty_hides_no_fault(dims, stiffness):
+    def slope(square):
+        def utilities(a):
+            each = 3 * t * a - a * a / 2 - square(a) - stiffness * (a - a.flip(-1)) ** 2
+            return each if len(dims) == 2 else each.sum(-1)
+
+        t = tensor(1.0).requires_grad_()
+        return torch.autograd.grad(tg.solve(functional(dims, utilities, C.Box(0, 5))).profile[0], t)[0]
+
+    close(slope(SQUARE), 1, 1e-6)
+    with pytest.raises(NotImplementedError, match="Function Saved"):
+        slope(Saved.apply)
+
+
+def test_an_unneeded_once_differentiable_is_named_where_torch_stops_at_it():
+    t = tensor(2.0).requires_grad_()
+    game = functional([1, 1], lambda a: a * (t * t - FAULTY["Once"](a.flip(-1)) - a), C.Box(0, 10))
+    first = tg.solve(game).profile[0]
+    close(torch.autograd.grad(first, t, retain_graph=True)[0], 2 / 5**0.5)
+    with pytest.raises(NotImplementedError, match="Function Once"):
+        first.backward()
+    assert any("Once" in problem for problem in tg.check(game).problems)
+
+
+def test_a_function_that_keeps_vmap_out_is_blamed():
+    with pytest.raises(ValueError, match="autograd.Function setup_context"):
+        tg.solve(functional([1, 1], lambda a: torch.stack([a[i] - Saved.apply(a[i]) for i in (0, 1)]), C.Box(0, 1)))
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_sound_functions_are_never_refused(seed):
     """At bounds, beside poles and jumps of the curvature, and in any unit."""

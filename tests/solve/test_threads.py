@@ -71,6 +71,27 @@ def test_other_threads_compile_during_and_after_overlapping_solves(options, pool
     assert not torch.utils._python_dispatch.is_in_torch_dispatch_mode()
 
 
+def test_a_solve_is_not_taken_for_compiled_while_another_thread_compiles(pool):
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return x * x
+
+        @staticmethod
+        def backward(ctx, grad):
+            return 2 * grad * ctx.saved_tensors[0]
+
+    game, found = functional([1, 1], lambda a: a * (12 - a.flip(-1)) - Square.apply(a), C.Box(0, 10)), []
+
+    def backend(graph, _):
+        found.append(pool.submit(tg.solve, game).result(WAIT))
+        return graph
+
+    torch.compile(lambda x: x.cos(), backend=backend)(torch.ones(2))
+    close(found[0].profile, 4)
+
+
 def test_the_users_own_stance_is_kept():
     assert compiles()
     with torch.compiler.set_stance("force_eager"):

@@ -36,7 +36,7 @@ def chunks(count: int, entries_each: int, like: Tensor) -> list[slice]:
 @contextlib.contextmanager
 def no_graph() -> Iterator[None]:
     """No derivative is tracked, in any mode, yet tensors made here can enter a graph."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         with torch.no_grad(), transforms.without_autocast():
             yield
     else:
@@ -146,7 +146,7 @@ def pull_back(
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """`function(x)` and the gradient of its sum, both detached."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         value, backward = torch.func.vjp(function, x)[:2]
         return value, backward(torch.ones_like(value))[0]
     with variable(x) as x:

@@ -16,6 +16,7 @@ _ADVICE = (
     "in place of a.sum(), torch.stack(values, -1) to collect results, a @ M.mT in place of M @ a, and torch.where "
     "in place of if."
 )
+_VMAP_RULE = "Or give its autograd.Function setup_context and generate_vmap_rule, so that torch.vmap can do that."
 # What torch raises when shapes do not fit.
 SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)
 
@@ -114,8 +115,11 @@ def native_ndim(function: Callable[[Tensor], Tensor], probes: Tensor, name: str)
     ndims = sorted({1, probes.ndim - 1})
     # A loop is slow, so it only mends what would otherwise pass and give wrong values.
     for ndim in ndims + ([-ndim for ndim in ndims] if fault is None else []):
-        if mixing_fault(functools.partial(vectorised, function, native_ndim=ndim), probes[:2]) is None:
+        remaining = mixing_fault(functools.partial(vectorised, function, native_ndim=ndim), probes[:2])
+        if remaining is None:
             return ndim
+        if fault and "autograd.Function" in remaining and _VMAP_RULE not in fault:
+            fault = f"{fault} {_VMAP_RULE}"
     if fault is None:
         # It may never mix where it matters, and is tried again at the point that is returned.
         return None

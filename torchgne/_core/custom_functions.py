@@ -16,15 +16,19 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import GradientEdge
 
 from . import autodiff, graphs, implicit, surrogates, transforms
+from .problem import Problem
 from .region import Region
-from .tensors import finite_or_zero, fixed_uniform, left_axis
+from .tensors import finite_or_zero, fixed_uniform, largest, left_axis
 
 Function = Callable[[Tensor], Tensor]
+Gradient = Callable[[Function, Tensor], Tensor]
 
 # Steps, as shares of each variable's length, shrink by a ratio that is no whole number, so roundings do not recur.
 _FIRST_STEP, _RATIO = 1 / 16, 2.7
 # Powers of eps, as shares of that length: the last step, and the distances kept from kinks and from bounds.
 _LAST_STEP_POWER, _KINK_POWER, _MARGIN_POWER = 0.7, 0.4, 0.25
+# The share of a generic direction, as a power of eps, that is added to a given one.
+_BLEND_POWER = 0.3
 # A relative error below eps to this power may come from rounding in terms that cancel.
 _ERROR_POWER = 0.25
 # Three estimates in a row have settled if they agree to this share. An error must exceed their spread by the factor.
@@ -48,33 +52,50 @@ class Lagrangian:
     counted: Tensor
     eps: float
 
-    def limiter(self, culprits: Sequence[str]) -> "Limiter | None":
-        """`None` if the custom functions `culprits` allow all the derivatives that a solution has."""
-        most = implicit.provided_order()
-        order = self.exact_order(most) if culprits else most
-        if order == most:
-            return None
-        message = f"this derivative would be wrong: {autodiff.undifferentiable(culprits)}"
-        if order:
-            message = f"{message} This order needs the same of the functions that the backward applies."
+    def limiter(self, culprits: Sequence[str], problem: Problem, prices: Tensor) -> "Limiter":
+        """For what the custom functions `culprits` make wrong, at the solution `(x, prices)` of `problem`."""
+        order = self.exact_order(implicit.provided_order())
+        # A stiff term hides an error in most directions, but not in that to which the solution responds most.
+        if order and not self.exact_order(1, implicit.adjoint(problem, self.x, prices)):
+            order = 0
         bounds = finite_or_zero(self.region.lower).sum() + finite_or_zero(self.region.upper).sum()
-        return Limiter(order, message, self._at(self.x.expand(2, *self.x.shape)).sum() + bounds)
+        data = self._at(self.x.expand(2, *self.x.shape)).sum() + bounds
+        return Limiter(order, autodiff.undifferentiable(culprits), data, transforms.next_node_number())
 
-    def exact_order(self, most: int) -> int:
-        """How many derivatives of the slope autograd gets right, up to `most`: in the profile, and in tracked data."""
+    def meets_once_differentiable(self) -> bool:
+        """Whether the graph of the slope holds such a function's error, which `backward()` runs even if unneeded."""
+        first, both = transforms.next_node_number(), finite_or_zero(self.x).expand(2, *self.x.shape)
+        slope = autodiff.attached_gradient(lambda b: self._at(torch.stack([both[0], b])), both[1])
+        return any(map(transforms.is_delayed_error, graphs.new_nodes(slope, first)))
+
+    def exact_order(self, most: int, direction: Tensor | None = None) -> int:
+        """How many derivatives of the slope autograd gets right, up to `most`: in the profile, and in tracked data.
+
+        The slope is that along `direction`, or else along a generic one.
+        """
         with autodiff.no_graph():
             x, lower, upper = finite_or_zero(self.x), self.region.lower, self.region.upper
             lengths = self.region.lengths(x).minimum((upper - lower) / 2)
             # Off the bounds, where a curvature may be infinite, and off any kink that the solution lies on.
             x = x.clamp(lower + self.eps**_MARGIN_POWER * lengths, upper - self.eps**_MARGIN_POWER * lengths)
             shares = left_axis((1 + fixed_uniform((2, x.shape[-1]), x, seed=44)) / 2, x.ndim - 1)
-            moves = shares * torch.where(upper - x >= x - lower, lengths, -lengths)
+            upward = upper - x >= x - lower if direction is None else direction > 0
+            moves = shares * torch.where(upward, lengths, -lengths)
             point = (x + self.eps**_KINK_POWER * moves[0]).expand_as(moves).contiguous()
+            in_profile: Gradient = autodiff.gradient
+            if direction is None:
+                direction = moves[1]
+            else:
+                in_profile = _joint_gradient
+                room = torch.where(upward, upper - x, x - lower).minimum(lengths)
+                direction = finite_or_zero(direction / largest(finite_or_zero(direction / room).abs()).unsqueeze(-1))
+                # Along an active row, terms may cancel exactly, and leave only their rounding to compare.
+                direction = direction + self.eps**_BLEND_POWER * moves[1]
             # The slope itself is in b alone. Its derivatives are in a as well.
-            way = torch.stack([torch.zeros_like(x), moves[1]])
+            way = torch.stack([torch.zeros_like(x), direction])
         function: Function = self._at
         for order in range(most):
-            if not self._is_differentiable(function, point, way):
+            if not self._is_differentiable(function, point, way, in_profile):
                 return order
             function, way = partial(_along, function, way), moves
         return most
@@ -86,10 +107,10 @@ class Lagrangian:
         values = autodiff.traced(total) if self.counted.all() else surrogates.without_nan(total)
         return torch.where(self.counted, values, 0)
 
-    def _is_differentiable(self, function: Function, point: Tensor, way: Tensor) -> bool:
+    def _is_differentiable(self, function: Function, point: Tensor, way: Tensor, in_profile: Gradient) -> bool:
         """Whether the gradient of the slope along `way` is the slope of the gradient, as it is for smooth code."""
 
-        def commutes(gradient: Callable[[Function, Tensor], Tensor]) -> bool:
+        def commutes(gradient: Gradient) -> bool:
             try:
                 claimed = gradient(partial(_along, function, way), point)
             except RuntimeError:
@@ -98,30 +119,52 @@ class Lagrangian:
             return _is_slope(claimed, lambda step: gradient(function, point + step * way), eps)
 
         with autodiff.no_graph():
-            if not commutes(autodiff.gradient):
+            if not commutes(in_profile):
                 return False
         return all(map(commutes, _gradients_in_data(function, point)))
 
 
 @dataclass
 class Limiter:
-    """Makes derivatives beyond `order` raise an error. `data` depends on every tensor that the solution does."""
+    """Makes derivatives beyond `order` raise an error that gives the `cause`.
+
+    Attributes:
+        data: it depends on every tensor that the solution does.
+        first: the number of the first node of the solution's graph.
+    """
 
     order: int
-    message: str
+    cause: str
     data: Tensor
+    first: int
 
     def __call__(self, value: Tensor) -> Tensor:
-        if self.order:
-            return surrogates.limit_order(value, self.order, self.message)
-        return surrogates.refuse_derivatives(value, self.data, self.message)
+        message = f"this derivative would be wrong: {self.cause}"
+        if not self.order:
+            return surrogates.refuse_derivatives(value, self.data, message)
+        # The error of `once_differentiable` names no class.
+        for node in filter(transforms.is_delayed_error, graphs.new_nodes(value, self.first)):
+            node.register_prehook(partial(_refuse, self.cause))
+        if self.order == implicit.provided_order():
+            return value
+        message = f"{message} This order needs the same of the functions that the backward applies."
+        return surrogates.limit_order(value, self.order, message)
+
+
+def _refuse(message: str, _gradients: object) -> None:
+    raise NotImplementedError(message)
 
 
 def _along(function: Function, way: Tensor, point: Tensor) -> Tensor:
     return (finite_or_zero(autodiff.attached_gradient(function, point)) * way).sum((0, -1))
 
 
-def _gradients_in_data(function: Function, point: Tensor) -> Iterator[Callable[[Function, Tensor], Tensor]]:
+def _joint_gradient(function: Function, both: Tensor) -> Tensor:
+    """For a and b that move together, where a stiff term that ties players cancels."""
+    return autodiff.gradient(function, both).sum(0)
+
+
+def _gradients_in_data(function: Function, point: Tensor) -> Iterator[Gradient]:
     """For each mode of autograd that tracks data of `function`, a way to differentiate in that data."""
     if transforms.in_forward_mode():
         yield _tangent

@@ -35,7 +35,7 @@ def each_alone(function: PlayerFunction, layout: Layout, a: Tensor, b: Tensor) -
     """Player i's outputs at `(b_i, a_-i)`, for every i."""
 
     def part(players: slice, a: Tensor, b: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling():
+        if not torch.compiler.is_dynamo_compiling():
             deadline.abandon_if_late()
         # The copy frees the other players' outputs.
         return function(layout.deviations(a, b, players))[..., players, :].diagonal(dim1=0, dim2=-2).clone()

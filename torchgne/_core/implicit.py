@@ -96,6 +96,18 @@ def attach(
     return Attached(x + dx, y + select(priced, dy, zero), inside + dx, regular, priced, rounding[..., : x.shape[-1]])
 
 
+def adjoint(problem: Problem, x: Tensor, y: Tensor) -> Tensor:
+    """How a generic sum of the solution's variables responds to a push on each. Every gradient is such a product."""
+    with autodiff.no_graph():
+        system = _linearised(problem, x, y, None, None)
+        free = ~(system.active.at_lower | system.active.at_upper)
+        lengths = system.scales.slope_squares.sqrt() / system.scales.curvature
+        with autodiff.variable(torch.zeros_like(x)) as push:
+            moved = system.solve(push * free, torch.zeros_like(y))[0]
+            weights = (1 + fixed_uniform(x.shape[-1:], x, seed=45)) / lengths
+            return finite_or_zero(autodiff.pull_back(moved, (push,), weights)[0])
+
+
 @dataclass
 class _System:
     point: Point

@@ -50,7 +50,12 @@ def _pulled_back(function: Function, count: int, *given: Tensor) -> tuple[Tensor
 
 def _applies(function: Callable[..., Tensor], *inputs: Tensor) -> bool:
     """Whether a later call can do the same, and the derivatives wanted reach `function` through `inputs` alone."""
-    if torch.compiler.is_compiling() or not torch.is_grad_enabled() or transforms.active() or transforms.autocasting():
+    if (
+        torch.compiler.is_dynamo_compiling()
+        or not torch.is_grad_enabled()
+        or transforms.active()
+        or transforms.autocasting()
+    ):
         return False
     if not all(isinstance(mode, widening.Widen) for mode in transforms.modes()):
         return False

@@ -129,7 +129,10 @@ class Sparse:
     def _suits_scipy(self, x: Tensor) -> bool:
         """SciPy's product is several times as fast, but knows no batch of matrices, no device and no graph."""
         plain = (
-            self.values.ndim == 1 and x.is_cpu and x.dtype == self.values.dtype and not torch.compiler.is_compiling()
+            self.values.ndim == 1
+            and x.is_cpu
+            and x.dtype == self.values.dtype
+            and not torch.compiler.is_dynamo_compiling()
         )
         return plain and not autodiff.carries_derivatives(self.values, x)
 

@@ -143,7 +143,7 @@ def unmapped(value: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
 
 def outside_func_unless_tracked(matrix: Any) -> contextlib.AbstractContextManager[Any]:
     """For work on a sparse constant. The transforms of torch 2.6 take every tensor that they meet for a dense one."""
-    if torch.compiler.is_compiling() or not in_func():
+    if torch.compiler.is_dynamo_compiling() or not in_func():
         return contextlib.nullcontext()
     tracked = isinstance(matrix, Tensor) and _functorch.is_functorch_wrapped_tensor(matrix)
     return contextlib.nullcontext() if tracked else pyfunctorch.temporarily_clear_interpreter_stack()
@@ -173,6 +173,11 @@ def custom_function(node: Any) -> type | None:
     return getattr(node, "_forward_cls", None)
 
 
+def is_delayed_error(node: Any) -> bool:
+    """Whether it is what `once_differentiable` leaves in the graph of a gradient."""
+    return node.name() == "torch::autograd::Error"
+
+
 def custom_function_that_raised(error: BaseException) -> type | None:
     """That in whose backward the error arose, if any."""
     nodes = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
@@ -186,7 +191,7 @@ class _Unwrap(TorchFunctionMode):
 
 def without_autocast() -> contextlib.AbstractContextManager[Any]:
     """On every device. Half precision would round away what solvers and certificates look at."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_dynamo_compiling():
         # The compiler follows only the public switch, which takes one kind of device.
         enabled = [kind for kind in ("cuda", "xpu", "cpu") if torch.is_autocast_enabled(kind)]
         return torch.autocast(enabled[0], enabled=False) if enabled else contextlib.nullcontext()

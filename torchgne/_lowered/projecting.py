@@ -63,7 +63,8 @@ def project(constraints: Constraints, a: Tensor) -> Tensor:
 
     functions = projection.projection_functions(detached, target), projection.projection_functions(region, a.to(WIDE))
     culprits = graphs.custom_functions(detached.values, found.x) if region.smooth else []
-    limiter = Lagrangian(functions[1].gain, region, found.x, found.y, found.solved, eps).limiter(culprits)
+    lagrangian = Lagrangian(functions[1].gain, region, found.x, found.y, found.solved, eps)
+    limiter = lagrangian.limiter(culprits, problem, found.y) if culprits else None
     if limiter and not limiter.order:
         return limiter(found.x.to(a))
     on_kinks = kinks.attach(problem, *functions, found.x, found.y, found.solved, eps)

@@ -28,7 +28,7 @@ class StagePayoffs(Payoffs):
         return self.values(self.layout.deviations(a, b)).diagonal(dim1=0, dim2=-1)
 
     def field(self, a: Tensor) -> Tensor:
-        return super().field(a) if torch.compiler.is_compiling() else self.stages.at(a).field
+        return super().field(a) if torch.compiler.is_dynamo_compiling() else self.stages.at(a).field
 
     def own_slopes(self, a: Tensor, b: Tensor) -> Tensor:
         alone = self.stages.at(self.layout.deviations(a, b)).field

@@ -62,7 +62,11 @@ def _limiter(verdict: Verdict, request: Request) -> custom_functions.Limiter | N
     if not culprits:
         return None
     game = request.game.weighted(None if request.weights is None else scaled_weights(request.game, request.weights)[0])
-    return lagrangian(game, verdict.profile, verdict.y, verdict.converged | verdict.local).limiter(culprits)
+    with autodiff.no_graph():
+        problem = equilibrium_problem(request.game, request.game.is_general)
+        y = problem.ownership.pairs(verdict.y) if problem.ownership else verdict.y
+    solved = verdict.converged | verdict.local
+    return lagrangian(game, verdict.profile, verdict.y, solved).limiter(culprits, problem, y)
 
 
 def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:

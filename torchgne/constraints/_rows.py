@@ -77,7 +77,7 @@ def switched_off(limits: Tensor, *, cheap: bool) -> Tensor | None:
     Finding that out makes a device wait and breaks a compiled graph. So it is left open where a mask is `cheap`.
     """
     off = limits == math.inf
-    if limits.is_meta or (cheap and (not limits.is_cpu or torch.compiler.is_compiling())):
+    if limits.is_meta or (cheap and (not limits.is_cpu or torch.compiler.is_dynamo_compiling())):
         return off
     if not off.any():
         return None

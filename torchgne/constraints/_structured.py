@@ -83,4 +83,4 @@ class AggregateCap(Constraint):
         rows = AggregateRows(-frame.aggregate_weights.to(frame.dtype), frame.layout)
         block = LinearBlock(rows, capacity.expand(*capacity.shape[:-1], width))
         # A compiled step only projects on these rows, by a sort that takes infinite caps as they are.
-        return Compiled(block=block) if torch.compiler.is_compiling() else limited(block, cheap=False)
+        return Compiled(block=block) if torch.compiler.is_dynamo_compiling() else limited(block, cheap=False)

@@ -85,7 +85,7 @@ class Caller:
                 raise
             self.checkpoints = True
             return None
-        if not values.requires_grad or torch.compiler.is_compiling() or transforms.in_func():
+        if not values.requires_grad or torch.compiler.is_dynamo_compiling() or transforms.in_func():
             return values
         leaves = _leaves(values, point)
         if not self.captures and not set(map(id, weights)).isdisjoint(map(id, leaves)):

@@ -14,7 +14,7 @@ from ..sparse import KEPT, Pattern, inverse_order
 
 # The most entries of one triangular factor: about 1 GB for both.
 MOST_ENTRIES = 4e7
-# The most multiplications in a test of definiteness, which then takes about ten seconds.
+# The most multiplications in a test of definiteness. A larger matrix stays unproved.
 _TEST_FLOPS = 1e10
 # A graph of this many nodes is analysed at once, however it fills in.
 _FIRST_NODES = 1500

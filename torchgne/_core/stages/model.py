@@ -144,7 +144,7 @@ class Stages:
 
     def followed(self, a: Tensor) -> "Trajectory":
         """The trajectory, with a graph if one is being recorded."""
-        fresh = self.kinked or autodiff.tracking() or torch.compiler.is_compiling()
+        fresh = self.kinked or autodiff.tracking() or torch.compiler.is_dynamo_compiling()
         return Trajectory(self, a) if fresh else self.at(a)
 
     def select(self, selection: Selection) -> "Stages":

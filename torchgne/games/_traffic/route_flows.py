@@ -119,9 +119,8 @@ class RouteFlows:
             excess = excess - excess[busiest]
             excess = excess - self.sums(share * excess)
             if factors is not None:
-                excess = excess - centred @ lazy_scipy.cho_solve(
-                    factors, centred.T @ (give * excess), check_finite=False
-                )
+                on_links = lazy_scipy.cho_solve(factors, centred.T @ (give * excess), check_finite=False)
+                excess = excess - centred @ on_links
             step = -give * excess * (busiest != np.arange(count))
             return step - self.sums(step) * (busiest == np.arange(count))
 

@@ -150,6 +150,10 @@ def _links(net: _File, nodes: int, links: int, kept: list[str]) -> dict[str, np.
     counts = collections.Counter(len(_fields(text, 0)) for _, text in net.lines)
     width = max(len(NEEDED), max(counts, key=counts.__getitem__, default=0))
     names = columns(net.comments, width)
+    for name in kept:
+        if net.lines and names.count(name) != 1:
+            cause = f"the headings must have one column of {name}, got {', '.join(names[:20])}"
+            raise net.error(net.lines[0][0], f"{cause}. Correct the file, or pass {name}=")
     rows: list[dict[str, float]] = []
     seen: set[float] = set()
     for line, text in net.lines:

@@ -30,13 +30,18 @@ def columns(comments: list[str], width: int) -> list[str]:
     standard = [*STANDARD, *["unnamed"] * width][:width]
     headed = [comment.lower() for comment in comments if len(comment) <= _LONGEST and "cap" in comment.lower()]
     for comment in reversed(headed):
-        for headings in (comment.split("\t"), _words(comment)):
+        # As in a link's line, a remark may follow the semicolon.
+        line = comment.rsplit(";", 1)[0]
+        for headings in (line.split("\t"), _words(line)):
             names = [_named(heading) for heading in headings if heading.strip("; ")]
             if len(names) != width or "capacity" not in names:
                 continue
             spare = ["unnamed" if usual in names else usual for usual in standard]
             found = [name or other for name, other in zip(names, spare)]
-            if all(found.count(name) == 1 for name in NEEDED):
+            whole = all(found.count(name) == 1 for name in NEEDED)
+            # Where a column is left out, the standard order would shift the later ones.
+            shifted = any(name not in (None, usual) for name, usual in zip(names, NEEDED))
+            if whole or (shifted and all(found.count(end) == 1 for end in NEEDED[:2])):
                 return found
     # Headings that cannot be matched to the fields may still show that there is no toll.
     if any(re.search(r"critical[\W_]*speed", comment) and "toll" not in comment for comment in headed):
