@@ -56,9 +56,11 @@ def test_autocast_changes_no_result_and_no_gradient(compute):
 def test_a_compiled_step_ignores_autocast():
     game = tg.games.LinearQuadratic([1, 1], torch.tensor([[1.01, 0.3], [0.1, 1.07]]), torch.tensor([-0.7, -0.3]))
     eager, compiled = (tg.optim.Extragradient([start(game)], game, lr=0.1) for _ in range(2))
-    with torch.autocast("cpu"):
-        torch.compile(compiled.step, backend="aot_eager")()
-    close(compiled.profile, take_steps(eager, 1), 1e-6)
+    step = torch.compile(compiled.step, backend="aot_eager")
+    for enabled in (False, False, True, False, True):
+        with torch.autocast("cpu", enabled=enabled):
+            step()
+    close(compiled.profile, take_steps(eager, 5), 1e-6)
 
 
 def network():

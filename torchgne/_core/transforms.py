@@ -239,7 +239,8 @@ def suspended() -> Iterator[None]:
             stack.enter_context(pyfunctorch.temporarily_clear_interpreter_stack())
             stack.enter_context(_Unwrap())
         stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(without_autocast())
+        # Not by a function: torch 2.6 would compile that on its own, and keep its answer when autocast changes.
+        stack.enter_context(torch._C._DisableAutocast())
         if forward_ad._current_level >= 0:
             stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
         try:
