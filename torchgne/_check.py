@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ._certify.assessment import prove_empty
+from ._certify.bounds import Bounds
+from ._certify.probes.concavity import UtilityProbe, rows_are_bent
+from ._certify.profile import Profile
 from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
 from ._core.eager import eager
 from ._core.tensors import finite_or_zero, left_axis, norm
-from ._driver.assessment import prove_empty
 from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
-from ._solve._draws import random_starts
+from ._methods.draws import random_starts
 from .games import PseudoGame
 from .games._lowering import lower_checked, require_game
-from .measures._bounds import Bounds
-from .measures._concavity import UtilityProbe, rows_are_bent
-from .measures._profile import Profile
 
 _POINTS = 6
 _DENSE_ORDER = 500
@@ -187,9 +187,12 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
         bent = bent | probe.bent_in_set()[0]
     bent = bent & usable.unsqueeze(-1)
     if bent.any():
+        advice = "That is usual for some models, such as logit demand: pass local=True to solve."
+        if (bent & _is_convex(points)).any():
+            advice = "It is convex, as a cost would be. Players maximise: check the sign."
         yield "concavity", True, (
             f"the utility of {_players(bent)} is not concave in their own action{_where(bent.any(0).any(-1))}, "
-            "so only local equilibria can be found. Players maximise: check the sign."
+            f"so only local equilibria can be found. {advice}"
         )  # fmt: skip
     bounds = Bounds(points, "gne" if game.is_general else "ve")
     deviation = bounds.deviation
@@ -206,6 +209,14 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
                 "an Inequality's g is not concave, so where it is active only local equilibria can be found.",
             )
             break
+
+
+def _is_convex(points: Profile) -> Tensor:
+    """Whether no probe finds a bend in minus each player's utility, from any of the points."""
+    game = points.game
+    bounds = Bounds(Profile(game.weighted(-game.like.new_ones(game.layout.players)), points.a), "gne")
+    probe = UtilityProbe(bounds.deviation, bounds.box)
+    return ~(probe.curves_up() | probe.bent_in_box()).any(0)
 
 
 def _monotonicity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:

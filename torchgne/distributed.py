@@ -10,15 +10,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._certify.verdict import Verdict
 from ._core import autodiff
 from ._core.eager import eager
 from ._core.tensors import AGREEMENT_POWER, WIDE, check_positive, finite_or_zero
+from ._driver.request import Options, Request, make_request
 from ._driver.solution import report
 from ._driver.storage import PathLike
-from ._driver.verdict import Verdict
 from ._solve._monitor import Monitor
-from ._solve._request import Options, Request, make_request
-from ._solve._solve import fulfil, solve_instances
+from ._solve._solve import find_verdict, fulfil
 from .games import PseudoGame
 from .training import Solution
 from .training._log import RunLog
@@ -118,7 +118,7 @@ def _solve_shards(request: Request, ranks: _Ranks, monitor: Monitor) -> Verdict:
     # A rank with no instance of its own repeats the first, to learn the shapes of the result.
     own = shards[ranks.rank] if len(shards[ranks.rank]) else everything[:1]
     try:
-        verdict = solve_instances(request, own, monitor)
+        verdict = find_verdict(request, monitor, own)
     except Exception:
         ranks.gather(everything.new_ones(1))
         raise

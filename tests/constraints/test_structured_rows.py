@@ -169,8 +169,11 @@ def test_a_dependence_on_others_that_probes_miss_gives_no_false_verdict():
     game = tg.FunctionalGame(
         [1, 1], lambda a: -((a - tensor([3, 0.995])) ** 2), [C.Box(0, 50), C.Inequality(limits, per_player=True)]
     )
-    solution = tg.solve(game, restarts=0)
-    assert not solution.converged or torch.allclose(solution.profile, tensor([0.75, 0.995]))
+    # If the first row bound both, its price would push the second player away from 0.995, to this point.
+    trap = [1, 0.99]
+    close(tg.certify(game, trap).regrets, [0, 0.005**2], 1e-9)
+    assert tg.solve(game, trap, max_steps=0).status == "out of steps"
+    assert tg.certify(game, [0.75, 0.995]).lower < 1e-12
 
 
 def test_sparse_data_is_stored_copied_and_moved():

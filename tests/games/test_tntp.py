@@ -131,6 +131,8 @@ HEADINGS = "~ from to capacity length time b power speed toll type ; Straße"
         ("~ Init node Term node Capacity Length Free Flow Time B Power Speed limit Critical speed Type ;", False),
         ("~ Init node Term node Capacity Length (ft) Free Flow Time (min) B Power Speed limit Toll Type ;", True),
         ("~ from to capacity per lane length time b power speed critical speed number of lanes", False),
+        ("~ init_node term_node capacity length free_flow_time b power speed grade link_type ;", False),
+        ("~ init_node term_node capacity length free_flow_time b power speed toll_cents link_type ;", True),
         ("~ von nach capacity Länge Zeit b power Tempo Maut Art", True),
         ("~ the critical speed is not given", True),
     ],
@@ -145,6 +147,9 @@ def test_columns_in_another_order(read):
         fields[3], fields[4], fields[8], fields[9] = fields[4], fields[3], fields[9], fields[8]
     net = "\n".join(map("\t".join, lines)).replace(HEADINGS, "~ from to length capacity time b power toll speed type")
     close(read(net, toll_factor=0.02), [10, 10, 40])
+    close(read(net.replace("capacity time", "cap_vph t0"), toll_factor=0.02), [10, 10, 40])
+    with pytest.raises(ValueError, match="headings must have one column of capacity"):
+        read(net.replace("length capacity", "length cap_lvl"))
 
 
 def without(heading):

@@ -14,7 +14,7 @@ import torchgne as tg
 from tests.support.affine import draw
 from tests.support.games import REFERENCE, close, functional, rand, tensor, unconverged
 from torchgne import constraints as C
-from torchgne._direct import exact_rank
+from torchgne._algorithms import exact_rank
 from torchgne.games import LinearQuadratic, NormalForm
 
 SEXES = [[3, 0], [0, 2]], [[2, 0], [0, 3]]

@@ -16,7 +16,7 @@ def test_hard_games_get_no_false_verdict_and_concave_ones_are_solved(first):
 
 
 def test_the_sample_holds_every_family():
-    families = {family.__name__ for family in hard.FAMILIES} | {"coinciding"}
+    families = {family.__name__ for family in hard.FAMILIES} | {"coinciding", "degenerate", "sequential"}
     assert {hard.draw(seed).family for seed in range(200)} == families
 
 

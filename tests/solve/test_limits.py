@@ -1,7 +1,9 @@
 """The limits on time and memory."""
 
+import _thread
 import itertools
 import pkgutil
+import threading
 import weakref
 from unittest import mock
 
@@ -11,17 +13,15 @@ import torch
 from torch import nn
 
 import torchgne as tg
-from tests.support.games import Market, close, rand, unconverged
+from tests.support.games import Market, close, functional, rand, unconverged
+from tests.support.methods import optimizers_only
 from torchgne import constraints as C
-from torchgne._core import autodiff, interior
+from torchgne._core import autodiff, interior, lazy_scipy
 from torchgne._core.backends import factor
-from torchgne._solve._request import Options
 from torchgne.games._lowering import lower_checked
 
-no_direct_method = mock.patch.object(Options, "allow_direct", False)
 
-
-@no_direct_method
+@optimizers_only()
 def solve_on_a_clock(game, limit, **options):
     """Each interior-point step takes one second, and nothing else takes any time."""
     steps = mock.Mock(side_effect=factor)
@@ -97,14 +97,17 @@ def test_a_refusal_for_memory_names_its_cause(dims, constraints, options, advice
         tg.solve(tg.FunctionalGame(dims, utilities, constraints, dtype=torch.float64), **options)
 
 
-@pytest.mark.parametrize("place", ["torchgne._solve._strategy.Strategy._first", "torchgne.optim.Newton.next_profile"])
-@no_direct_method
+@pytest.mark.parametrize(
+    "place", ["torchgne._methods.first_run.FirstRun.propose", "torchgne.optim.Newton.next_profile"]
+)
+@optimizers_only()
 def test_ctrl_c_keeps_the_finished_chunks(place):
     game, original, chunks = Market(rand(60, 3)), pkgutil.resolve_name(place), []
 
     def interrupting(self, *arguments):
-        if self not in chunks:
-            chunks.append(self)
+        chunk = self if isinstance(self, tg.optim.Newton) else arguments[0]
+        if not any(chunk is seen for seen in chunks):
+            chunks.append(chunk)
         if len(chunks) == 2:
             raise KeyboardInterrupt
         return original(self, *arguments)
@@ -177,3 +180,54 @@ def test_too_many_players_are_refused_before_anything_is_evaluated(call):
     game = Unevaluated(4_000_000, 1, [C.Box(0, 10), C.Inequality(lambda a: 1 / 0)])
     with pytest.raises(MemoryError, match="GiB.*the variables themselves"):
         call(game)
+
+
+@unconverged
+@pytest.mark.parametrize("solver", [None, "extragradient"])
+def test_a_run_that_time_cuts_short_keeps_its_progress(solver):
+    """Time passes only in evaluations of the game."""
+    market, calls = Market(rand(3)), []
+
+    def utilities(a):
+        calls.append(None)
+        return market.utilities(a) - a**4 / 100
+
+    game = functional([1] * 3, utilities, C.Box(0, 10))
+    answer, start = tg.solve(game, strict=True).profile, tg.solve(game, time_limit=0).profile
+    cut_short = 0
+    for limit in range(1, 100):
+        calls.clear()
+        with mock.patch("time.monotonic", lambda: len(calls)):
+            solution = tg.solve(game, solver=solver, time_limit=limit)
+        if solution.status == "out of time" and solution.steps > 0:
+            cut_short += 1
+            assert (solution.profile - answer).norm() < (start - answer).norm()
+    assert cut_short
+
+
+@unconverged
+def test_the_checks_of_a_large_batch_end_with_the_time_limit():
+    calls = []
+
+    def utilities(a):
+        calls.append(None)
+        return a * (12 - a.sum(-1, keepdim=True))
+
+    game = functional([1, 1], utilities, C.Box(0, 10), batch_shape=(100_000,))
+    with mock.patch("time.monotonic", lambda: len(calls)):
+        solution = tg.solve(game, time_limit=2)
+    assert len(calls) == 2 and set(solution.status) == {"out of time"}
+
+
+def test_ctrl_c_does_not_wait_for_a_linear_program():
+    finish = threading.Event()
+
+    def linprog(*arguments, **options):
+        _thread.interrupt_main()
+        finish.wait(60)
+
+    with mock.patch.object(lazy_scipy, "linprog", linprog), pytest.raises(KeyboardInterrupt) as raised:
+        tg.solve(tg.games.NormalForm.zero_sum(rand(30, 30)))
+    running = [thread for thread in threading.enumerate() if thread.name == "HiGHS"]
+    finish.set()
+    assert raised.value.solution.status == "interrupted" and running

@@ -66,8 +66,12 @@ def test_a_warm_start_saves_work():
 
 @unconverged
 def test_max_steps_covers_all_attempts():
-    solution = tg.solve(tg.games.NormalForm(rand(10, 2, 10, 10)), max_steps=30)
-    assert solution.steps.max() == 30 and set(solution.status) == {"converged", "out of steps"}
+    # The first instance has an equilibrium. In the second, the players chase each other for ever.
+    lead = tensor([[0.0], [1.0]])
+    game = functional([1, 1], lambda a: -((a - a.flip(-1) - lead) ** 2), C.Box(0), batch_shape=(2,))
+    first_run = tg.solve(game, solver="newton").steps[1]
+    solution = tg.solve(game, max_steps=int(first_run) + 5)
+    assert solution.steps[1] == first_run + 5 and list(solution.status) == ["converged", "out of steps"]
 
 
 @pytest.mark.parametrize("count", [40, 600])

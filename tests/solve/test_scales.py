@@ -76,8 +76,8 @@ def test_an_offset_in_the_variables_excuses_no_error(origin, demand, box):
 def test_an_offset_excuses_no_error_on_a_flat_peak():
     game = duel(lambda a: -((a - 1e8 - 4) ** 4), C.Box(0))
     assert not tg.solve(game, 1e8 + 3.75, max_steps=0).converged
-    solution = tg.solve(game)
-    assert not solution.converged or (solution.profile - 1e8 - 4).abs().max() < 0.01
+    assert tg.solve(game, 1e8 + 4, max_steps=0).lower_bound == 0
+    close(tg.solve(game).profile - 1e8, 4, 0.01)
 
 
 @DTYPES

@@ -42,7 +42,7 @@ class Regulator(tg.DynamicGame):
 def test_an_unstable_plant_is_solved_or_said_not_to_be(growth, horizon, dtype, local):
     game = Regulator(growth, horizon, dtype)
     solution = tg.solve(game, local=local, solver="newton")
-    assert bool(solution.solved) == (growth**horizon < 1e5)
+    assert solution.solved or (growth**horizon > 1e5 and solution.status == "stalled")
     assert not solution.solved or game.excess_cost(solution.profile) < (1e-9 if dtype == WIDE else 1e-4)
 
 

@@ -1,15 +1,12 @@
 """Seeded affine games with linear constraints, and a check of their KKT conditions in SciPy."""
 
-import contextlib
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import scipy.optimize
 
 import torchgne as tg
 from torchgne import constraints as C
-from torchgne._core.kkt import KKTSolver
 
 
 @dataclass
@@ -56,10 +53,3 @@ def draw(seed, *, monotone=True, most=4):
     A, E = rng.normal(size=(rng.integers(0, most + 1), size)), rng.normal(size=(rng.integers(0, 2), size))
     b = A @ inside + rng.uniform(0.1, 1, len(A))
     return Affine(dims, M, rng.normal(size=size) * (1 + monotone), lower, upper, A, b, E, E @ inside)
-
-
-@contextlib.contextmanager
-def without_newton():
-    """Fails if the interior-point method starts."""
-    with mock.patch.object(KKTSolver, "start", side_effect=AssertionError("Newton's method was needed")):
-        yield

@@ -9,10 +9,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.support.methods import optimizers_only
 from torchgne._core import active_set, interior
 from torchgne._core.backends import blocks, choice, dense, krylov, sparse_lu
 from torchgne._core.jacobians import PlayerMatrices, SeparableJacobian
-from torchgne._solve._request import Options
 
 
 def _blocks(system):
@@ -41,7 +41,7 @@ def forced(name):
     with (
         mock.patch.object(interior, "factor", factor),
         mock.patch.object(active_set, "factor", factor),
-        mock.patch.object(Options, "allow_direct", False),
+        optimizers_only(),
     ):
         yield factor
 

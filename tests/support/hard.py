@@ -8,9 +8,11 @@ import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.linalg
 import torch
 
 import torchgne as tg
+from tests.support.degenerate import plan_rows
 from tests.support.referee import Model, fault
 from torchgne import constraints as C
 
@@ -104,6 +106,49 @@ def finite(rng):
     return Model([m, k], utilities, 0, np.inf, equalities=simplices, totals=np.ones(2))
 
 
+def degenerate(rng):
+    """Linear-quadratic, with flat directions, variables that no utility feels, ties, and rows that repeat."""
+    dims = rng.integers(2, 5, rng.integers(2, 4)).tolist()
+    size, firsts = sum(dims), np.cumsum([0, *dims[:-1]])
+    owner = np.repeat(np.arange(len(dims)), dims)
+    felt = (rng.random(size) < 0.7) | np.isin(np.arange(size), firsts)
+    root = rng.integers(-1, 3, (size, rng.integers(1, 3))) * felt[:, None]
+    skew = rng.integers(-1, 2, (size, size)) * np.outer(felt, felt) * (owner[:, None] != owner) * rng.choice([0, 1])
+    M, q = (root @ root.T + skew - skew.T) / 4, rng.choice([-2.0, -1.0, 1.0], size) * felt
+    rows = rng.integers(-1, 3, (rng.integers(1, 4), size)) * (rng.random(size) < 0.7)
+    rows = np.vstack([rows, rows[:1] * 2, rows.sum(0, keepdims=True)]).astype(float)
+    # All rows pass through one point of the box, or miss it by 1.
+    corner = rng.integers(0, 3, size)
+    limits = rows @ corner + rng.choice([0, 0, 1], len(rows))
+    upper = np.where(felt, 2, rng.choice([2, np.inf], size))
+    upper = np.where((rows < 0).any(0) & (rows > 0).any(0), 2, upper)
+    return Model(dims, quadratic_utilities(dims, M, q, np.zeros(size)), 0, upper, rows=rows, limits=limits)
+
+
+def sequential(rng):
+    """A zero-sum game in sequence form, with small whole payoffs. Much of each tree is never reached."""
+
+    def tree():
+        size, decisions = 1, []
+        for _ in range(rng.integers(2, 6)):
+            children = list(range(size, size + rng.integers(2, 4)))
+            decisions.append((rng.integers(max(0, size - 3), size), children))
+            size += len(children)
+        return plan_rows(decisions, size)
+
+    first, second = tree(), tree()
+    m, k = first.shape[1], second.shape[1]
+    A = rng.integers(-3, 4, (m, k)) * (rng.random((m, k)) < 0.25)
+    A[-1, -1] = 2
+
+    def utilities(z, xp):
+        value = ((z[..., :m] @ like(z, A)) * z[..., m:]).sum(-1)
+        return xp.stack([value, -value], -1)
+
+    totals = np.r_[np.eye(1, len(first))[0], np.eye(1, len(second))[0]]
+    return Model([m, k], utilities, 0, np.inf, equalities=scipy.linalg.block_diag(first, second), totals=totals)
+
+
 def entropic(rng):
     """Players spread a unit over crowded options, with so little entropy that some shares are next to 0."""
     n, d = int(rng.integers(1, 4)), int(rng.integers(2, 5))
@@ -187,6 +232,8 @@ def jumpy(rng):
 FAMILIES = {planted: 24, shared: 12, market: 16, finite: 10, entropic: 5, distant: 3, runaway: 9, empty: 3, jumpy: 12}
 # The share of the cases that are batches whose size is that of some of their data.
 _BATCH_SHARE = 0.06
+# The share that are degenerate. They are drawn apart, so that the other families' seeds do not depend on them.
+_DEGENERATE_SHARE = 0.1
 
 
 @dataclass
@@ -221,7 +268,10 @@ def _disguised(rng, family, dtype):
     if len(model.rows):
         sizes = _powers(rng, [0, 3], len(model.rows))
         constraints.append(C.LinearInequality(model.rows / unit * sizes[:, None], model.limits * sizes))
-    if len(model.equalities):
+    if family is sequential:
+        own_unit = unit[(model.equalities != 0).argmax(1)]
+        constraints.append(C.LinearEquality(model.equalities, model.totals * own_unit))
+    elif len(model.equalities):
         constraints.append(C.Budget(unit[np.cumsum(model.dims) - 1], exact=True))
     game = tg.FunctionalGame(model.dims, utilities, constraints, dtype=dtype)
     return Case(family.__name__, game, {(): model}, unit)
@@ -272,6 +322,9 @@ def _coinciding(rng, dtype):
 def draw(seed):
     rng = np.random.default_rng(seed)
     dtype = torch.float32 if rng.random() < 0.5 else torch.float64
+    apart = np.random.default_rng([seed, 1])
+    if apart.random() < _DEGENERATE_SHARE:
+        return _disguised(apart, degenerate if apart.random() < 0.5 else sequential, dtype)
     if rng.random() < _BATCH_SHARE:
         return _coinciding(rng, dtype)
     weights = np.array(list(FAMILIES.values()))

@@ -67,7 +67,7 @@ class Model:
         low, high = np.maximum(self.lower, near - 2), np.minimum(self.upper, near + 2)
         z = np.where(own, rng.uniform(low, high, (16, 1, len(own))), rng.uniform(low, high, (4, len(own))))
         for row, total in zip(self.equalities, self.totals):
-            z = np.where(row != 0, z * total / (z @ row)[..., None], z)
+            z = np.where((row != 0) & (total != 0), z * total / (z @ row)[..., None], z)
         return np.median(np.ptp(self.values(z)[..., player], axis=0))
 
     def gain(self, z, player):

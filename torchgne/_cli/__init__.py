@@ -12,9 +12,9 @@ from pathlib import Path
 import torch
 
 from .. import ConvergenceWarning, PseudoGame, Solution, __version__, equilibria, games, solve
+from .._driver.plan import SOLVERS
 from .._driver.storage import require_writable
 from .._solve._monitor import Interrupted
-from .._solve._request import SOLVERS
 from ._loading import load_game
 from ._output import Watcher, as_json, draw, print_summary
 

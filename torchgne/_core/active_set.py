@@ -13,9 +13,8 @@ from .problem import Point, Problem
 from .region import Region
 from .scales import Scales
 from .tensors import select
+from .tolerances import FEW_ROUNDINGS
 
-# An error of this many roundings cannot be improved.
-EXACT = 4
 # A row gets a unit of its own where the held variables leave it less than this share of its scale.
 _STIFFER = 1e-3
 # Powers of eps: the relative size of a multiplier that only marks its row, and of an error that counts as solved.
@@ -139,7 +138,7 @@ def refine(
     error = problem.error(point, y, scales)
     size = problem.size(point, scales).maximum(floor)
     best = Refined(point.x, y, error, active, torch.zeros_like(error, dtype=torch.long))
-    running = active & (error > EXACT * problem.eps * size) & error.isfinite()
+    running = active & (error > FEW_ROUNDINGS * problem.eps * size) & error.isfinite()
     misses = torch.zeros_like(best.iterations)
     acceptable = problem.eps**_SOLVED_POWER * max(1.0, (point.x.shape[-1] / _FEW_TERMS) ** 0.5)
     for number in range(limit):
@@ -160,7 +159,7 @@ def refine(
         best.iterations = best.iterations + running
         size = torch.where(better, problem.size(point, scales).maximum(floor), size)
         misses = misses + stuck
-        settled = (best.error <= EXACT * problem.eps * size) | (stuck & (best.error <= acceptable * size))
+        settled = (best.error <= FEW_ROUNDINGS * problem.eps * size) | (stuck & (best.error <= acceptable * size))
         running = running & ~settled & (misses < _MISSES) & error.isfinite()
     best.solved = active & (best.error <= acceptable * size)
     return best

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from . import deadline
 from .tensors import norm, select
+from .tolerances import ARMIJO, FEW_ROUNDINGS
 
 # Maps a point to its value, the rounding error of that value, and its gradient.
 Objective = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -17,10 +18,8 @@ STEP_RANGE = 1e30
 _FIRST_MOVE, FARTHEST_MOVE = 0.01, 1e3
 # A step grows by this factor where no curvature shows, and shrinks by it on failure. It never grows beyond the second.
 STEP_FACTOR, _MOST_GROWTH = 4, 1e3
-# The share of the promised gain that a step must bring (Armijo), and of a new value that enters the reference.
-SUFFICIENT, _REFERENCE_SHARE = 1e-4, 0.3
-# A move of this many roundings is none.
-_STILL = 4
+# The share of a new value that enters the reference.
+_REFERENCE_SHARE = 0.3
 
 
 @dataclass
@@ -68,13 +67,13 @@ def ascend(
         move = trial - x
         # The residual is taken at the longest step so far: a short one would make any point look final.
         residual = norm(move) * (longest / step).clamp(1, _MOST_GROWTH)
-        resolution = _STILL * torch.finfo(x.dtype).eps * norm(x)
+        resolution = FEW_ROUNDINGS * torch.finfo(x.dtype).eps * norm(x)
         running = running & (residual > accuracy * norm(x - anchor)) & (norm(move) > resolution)
         if not running.any() or deadline.expired():
             break
         reached, rounding, trial_slope = objective(trial)
         evaluations = evaluations + running
-        enough = reached + rounding >= reference + SUFFICIENT * (slope * move).sum(-1)
+        enough = reached + rounding >= reference + ARMIJO * (slope * move).sum(-1)
         good = running & enough & (reached + trial_slope.sum(-1)).isfinite()
         longest = torch.where(good, longest.maximum(step), longest)
         step = torch.where(

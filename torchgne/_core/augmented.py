@@ -12,12 +12,12 @@ from torch import Tensor
 
 from . import inertia
 from .active_set import ActiveSet
-from .interior import ARMIJO
 from .jacobians import Jacobian
 from .layout import layout_of
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, nan_to_inf, norm, select
+from .tolerances import ARMIJO
 
 # The two first penalties, in units of a row's scale; and the factor by which one grows.
 _SOFT, _FIRM, _GROWTH = 0.1, 10.0, 10.0

@@ -13,15 +13,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import transforms
+from . import deadline, transforms
 from .tensors import finite_or_zero, fixed_uniform, left_axis
+from .tolerances import CHAINED_ROUNDINGS
 
 # Entries of the stacked copies handed to one call of a user function. Much larger temporaries miss the caches.
 _CPU_CHUNK = 2**21
 # Other devices need long calls to keep busy, so only their memory sets the limit.
 _DEVICE_CHUNK = 2**24
-# The roundings by which two backward passes through one diagonal may differ.
-_ROUNDINGS = 64
 # What code that validates its input raises.
 REFUSALS = (ValueError, AssertionError, ArithmeticError, torch.linalg.LinAlgError)
 # While a graph is built that serves derivatives in one tensor only, that tensor.
@@ -190,6 +189,7 @@ def hessian_rows(function: Callable[[Tensor, slice], Tensor], x: Tensor, cost: i
     """
 
     def rows(part: slice) -> tuple[Tensor, Tensor]:
+        deadline.abandon_if_late()
         with torch.enable_grad():
             copies = leaf(x.expand(part.stop - part.start, *x.shape).contiguous())
             slopes = attached_gradient(lambda z: function(z, part), copies)[..., part].diagonal(dim1=0, dim2=-1)
@@ -225,7 +225,7 @@ def diagonal_jacobians(output: Tensor, inputs: tuple[Tensor, ...]) -> tuple[tupl
         if output.shape[-1] == 1:
             return sums, [True] * len(inputs)
         probe = 1 + fixed_uniform(output.shape[-1:], output, seed=1)
-        rounding = _ROUNDINGS * torch.finfo(output.dtype).eps
+        rounding = CHAINED_ROUNDINGS * torch.finfo(output.dtype).eps
         return sums, [
             torch.allclose(finite_or_zero(product), total * probe, rtol=rounding, atol=0)
             for total, product in zip(sums, pull_back(output, inputs, probe))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import autodiff
+from . import autodiff, deadline
 from .guarded_indexing import guarded
 from .tensors import AGREEMENT_POWER, finite_or_zero, largest
 
@@ -57,6 +57,7 @@ def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:
 
 def mixing_fault(function: Callable[[Tensor], Tensor], probes: Tensor, advice: str = _ADVICE) -> str | None:
     """How `function` fails to treat profiles independently, if it does. `probes` is `(2 or 3, *batch, D)`."""
+    function = deadline.checking(function)
     try:
         with guarded(probes.device):
             single = function(probes[0])
@@ -95,13 +96,18 @@ def vectorised(function: Callable[[Tensor], Tensor], a: Tensor, native_ndim: int
 
 def _leaks(function: Callable[[Tensor], Tensor], probes: Tensor) -> bool:
     """Whether far probes change the value at the first, as they do under `relu(a.sum() - 50)`."""
-    try:
-        with guarded(probes.device):
-            together = function(probes)
-    except (*SHAPE_ERRORS, AssertionError, ArithmeticError):
-        return False
-    near = function(probes[[0] + [1] * (len(probes) - 1)])
-    return not agree(near[0], together[0], largest(finite_or_zero(near[1] - near[0]).abs()).unsqueeze(-1))
+    function = deadline.checking(function)
+    for part in autodiff.chunks(len(probes) - 1, probes[0].numel(), probes):
+        numbers = [0, *range(1 + part.start, 1 + part.stop)]
+        try:
+            with guarded(probes.device):
+                together = function(probes[numbers])
+        except (*SHAPE_ERRORS, AssertionError, ArithmeticError):
+            return False
+        near = function(probes[[min(number, 1) for number in numbers]])
+        if not agree(near[0], together[0], largest(finite_or_zero(near[1] - near[0]).abs()).unsqueeze(-1)):
+            return True
+    return False
 
 
 def native_ndim(function: Callable[[Tensor], Tensor], probes: Tensor, name: str) -> int | None:

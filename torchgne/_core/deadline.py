@@ -3,11 +3,17 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
-# The end, and whether work that has no partial result may be abandoned then.
-_LIMIT: ContextVar[tuple[float, bool]] = ContextVar("deadline", default=(math.inf, False))
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The seconds past the limit in which finished work may still get its certificate.
+_GRACE = 0.25
+# The end, and the time from which work that has no partial result is abandoned.
+_LIMIT: ContextVar[tuple[float, float]] = ContextVar("deadline", default=(math.inf, math.inf))
 
 
 class Abandoned(Exception):
@@ -15,18 +21,19 @@ class Abandoned(Exception):
 
 
 @contextlib.contextmanager
-def until(end: float, *, may_abandon: bool = False) -> Iterator[None]:
-    """`end` is on the clock of `time.monotonic`."""
-    token = _LIMIT.set((end, may_abandon))
+def until(end: float, *, abandon_at: float = math.inf) -> Iterator[None]:
+    """The times are on the clock of `time.monotonic`."""
+    token = _LIMIT.set((end, abandon_at))
     try:
         yield
     finally:
         _LIMIT.reset(token)
 
 
-def abandoning() -> contextlib.AbstractContextManager[None]:
-    """Within it, `abandon_if_late` acts."""
-    return until(_LIMIT.get()[0], may_abandon=True)
+def abandoning(*, grace: bool = False) -> contextlib.AbstractContextManager[None]:
+    """Within it, `abandon_if_late` acts: at the end, or a little later."""
+    end = _LIMIT.get()[0]
+    return until(end, abandon_at=end + _GRACE * grace) if end < math.inf else contextlib.nullcontext()
 
 
 def expired() -> bool:
@@ -35,7 +42,8 @@ def expired() -> bool:
 
 
 def remaining() -> float:
-    return max(0.0, _LIMIT.get()[0] - time.monotonic())
+    end = _LIMIT.get()[0]
+    return max(0.0, end - time.monotonic()) if end < math.inf else end
 
 
 def halfway() -> float:
@@ -44,5 +52,16 @@ def halfway() -> float:
 
 
 def abandon_if_late() -> None:
-    if _LIMIT.get()[1] and expired():
+    abandon_at = _LIMIT.get()[1]
+    if abandon_at < math.inf and time.monotonic() >= abandon_at:
         raise Abandoned
+
+
+def checking(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function`, with `abandon_if_late` before each call."""
+
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        abandon_if_late()
+        return function(*args, **kwargs)
+
+    return checked

@@ -13,6 +13,7 @@ import numpy as np
 
 from . import deadline, lazy_scipy
 from .sparse import Pattern
+from .tolerances import ROUNDINGS
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -21,8 +22,8 @@ _MOST_PRODUCTS = 800
 _SAMPLED, _MOST_PER_COLUMN = 1 / 32, 80
 # What is below this share of its column's terms, or the second of the largest column's, is taken for rounding.
 COLUMN_NOISE, MATRIX_NOISE = 1e-12, 1e-15
-# How near a ratio must be to a whole number, for exact sums and at most; and the roundings in a sum.
-_NEAR, _FARTHEST, _ROUNDINGS = 1e-7, 0.1, 16
+# How near a ratio must be to a whole number, for exact sums and at most.
+_NEAR, _FARTHEST = 1e-7, 0.1
 
 
 def detect(product: Product, weights: np.ndarray, most_entries: float) -> Pattern | None:
@@ -56,7 +57,7 @@ def detect(product: Product, weights: np.ndarray, most_entries: float) -> Patter
                 continue
             total, moment = total[columns], (product(vector * numbers) - known @ (vector * numbers))[columns]
             rows = np.rint(moment / total).clip(0, size - 1).astype(np.int64)
-            blur = _ROUNDINGS * np.finfo(float).eps * size * scale[columns] / np.abs(total)
+            blur = ROUNDINGS * np.finfo(float).eps * size * scale[columns] / np.abs(total)
             single = (np.abs(moment / total - rows) <= np.minimum(_NEAR + blur, _FARTHEST)) & (bucket[rows] == number)
             found.append((total[single] / generic[rows[single]], columns[single], rows[single]))
             unresolved[columns[~single]] += 1

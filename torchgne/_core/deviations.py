@@ -17,6 +17,7 @@ from .layout import Layout
 from .sparse import Pattern, indices, on_host
 from .sparsity import Guesses
 from .tensors import finite_or_zero, fixed_uniform, left_axis
+from .tolerances import UNKNOWN_ROUNDINGS
 
 # Maps profiles `(..., D)` to k outputs for each player, `(..., n, k)`.
 PlayerFunction = Callable[[Tensor], Tensor]
@@ -25,8 +26,6 @@ PlayerFunction = Callable[[Tensor], Tensor]
 _MANY = 128
 # Players are told apart by weights that are powers of 2, which add no rounding: this many in each backward pass.
 _POWERS = 32
-# The roundings by which two backward passes may differ.
-_ROUNDINGS = 256
 # The graphs of all chunks would take n times a profile's memory. More than this many are built again when needed.
 _KEPT_CHUNKS = 4
 
@@ -78,7 +77,7 @@ def slopes_cross(function: PlayerFunction, layout: Layout, x: Tensor, weights: T
             factors = 2 ** (players // _POWERS**digit % _POWERS).to(values)
             (scaled,) = autodiff.pull_back(values, (point,), weights * factors.unsqueeze(-1))
             error = (scaled / layout.spread(factors) - plain).abs()
-            found = found | (error > _ROUNDINGS * torch.finfo(x.dtype).eps * plain.abs())
+            found = found | (error > UNKNOWN_ROUNDINGS * torch.finfo(x.dtype).eps * plain.abs())
     return found.any(-1)
 
 

@@ -5,13 +5,12 @@ from torch import Tensor
 
 from .region import Region
 from .tensors import finite_or_zero, largest, nan_to_inf
+from .tolerances import CHAINED_ROUNDINGS
 
 # Where the box is open, bounds cover this multiple of each variable's length.
 RADIUS = 10.0
 # A force that is this small a share of the forces that cancel in it is taken for rounding.
 _CANCELLED = 1e-11
-# The roundings that a priced sum of rows may have gathered.
-_ROUNDINGS = 64
 
 
 def lengths(x: Tensor) -> Tensor:
@@ -68,7 +67,7 @@ def proves_empty(region: Region, x: Tensor, y: Tensor, eps: float) -> Tensor:
     sizes, force = region.rows(x).absolute(), region.force(x, y)
     box = covered_box(region, x, horizon(eps) * lengths(x), eps)
     best = (y * region.values(x)).sum(-1) + linear_gains(force, x, box).sum(-1)
-    rounding = _ROUNDINGS * eps * (y.abs() * sizes.apply(x.abs())).sum(-1)
+    rounding = CHAINED_ROUNDINGS * eps * (y.abs() * sizes.apply(x.abs())).sum(-1)
     # Feasible points may lie beyond the box, unless the sum has stopped rising at its open sides.
     edge, end = (torch.where(force > 0, upper, lower) for lower, upper in (box, region.enclosure))
     leaving = (edge != end) & (force.abs() > _CANCELLED * sizes.transpose(y.abs()))

@@ -17,9 +17,10 @@ from .jacobians import Jacobian
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, join, largest, nan_to_inf
+from .tolerances import ARMIJO, CENTRALITY_FLOOR
 
-# The line search: its trials, the factor between them, and the share of the promised fall that it asks for (Armijo).
-_BACKTRACKS, BACKTRACK, ARMIJO = 12, 0.4, 1e-4
+# The line search: its trials, and the factor between them.
+_BACKTRACKS, BACKTRACK = 12, 0.4
 # The least share of the mean complementarity that a curved row keeps.
 _CENTRALITY = 0.3
 # The share of the start's own size that counts as a promised gain, so that a start with no slope has a unit too.
@@ -30,8 +31,6 @@ _CLEAR_SLACK = 0.01
 _KEPT_VIOLATION = 0.3
 # Mehrotra's centring is the cube of the predicted fall, but of no less than this. A careful step takes the second.
 _LEAST_PREDICTED, _CAREFUL_CENTRING = 1e-2, 0.5
-# Complementarity stays above this share of the residual, as long as that still halves it.
-_RESIDUAL_SHARE = 0.01
 # A step of less than this share is short: its second-order term says little.
 SHORT_STEP = 0.1
 # The least and largest share of the way to the boundary that a step goes.
@@ -220,7 +219,7 @@ class InteriorPoint:
         predicted = (1 - reach) + reach.square() * mean_second_order / today
         centering = torch.where(careful, _CAREFUL_CENTRING, predicted.clamp(_LEAST_PREDICTED, 1) ** 3)
         # Complementarity that falls far ahead of the residual jams the iterates against the boundary.
-        wanted = (centering * gap).maximum((_RESIDUAL_SHARE * residual).minimum(0.5 * gap)) * gain_unit
+        wanted = (centering * gap).maximum((CENTRALITY_FLOOR * residual).minimum(0.5 * gap)) * gain_unit
         trust = torch.where(careful, 0, torch.where(reach > SHORT_STEP, 1, reach))
         target = second_order.mul_(-trust.unsqueeze(-1)).addcmul_(self._stakes(scales), wanted.unsqueeze(-1))
         step = self._direction(solve, point, at, ratio, target, (wanted - trust * mean_second_order) / today)

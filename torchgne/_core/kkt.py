@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import augmented, inertia, least_squares, prices
-from .active_set import EXACT, along_face, refine, seed_multipliers
+from .active_set import along_face, refine, seed_multipliers
 from .host import any_of_each
 from .interior import SHORT_STEP, InteriorPoint, Iterate, Trial
 from .jacobians import Jacobian
@@ -24,6 +24,7 @@ from .kkt_state import AUGMENTED, INTERIOR, LEAST_SQUARES, SOLVED, STUCK, KKTSta
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import finite_or_zero, select
+from .tolerances import ATTAINABLE_POWER, FEW_ROUNDINGS, ORIGIN_SIZE
 
 # Steps without a tenth less merit, and steps in all, after which a phase ends.
 _PATIENCE = 10
@@ -35,10 +36,8 @@ _PROGRESS, _CEILING_LAG = 0.1, 0.3
 _NEXT_REFINEMENT = 0.02
 # A phase that ends with a relative error below this still tries the active set.
 _LAST_CHANCE = 0.1
-# A solution at the origin has no size. These shares of the start's stand in: for progress, and for being solved.
-_PROGRESS_FLOOR, _SOLVED_FLOOR = 0.01, 1e-6
-# The power of eps: the relative error below which least squares cannot help.
-_FINISHED_POWER = 0.7
+# A solution at the origin has no size. In judging progress, this share of the start's stands in.
+_PROGRESS_FLOOR = 0.01
 
 
 class _Seen(NamedTuple):
@@ -107,14 +106,14 @@ class KKTSolver:
         x: Tensor,
         y: Tensor | None = None,
         *,
-        warm: bool = False,
+        warm: Tensor | bool = False,
         mask: Tensor | None = None,
         barrier: float = 1.0,
         margin: Tensor | float = MARGIN,
         guess: Tensor | None = None,
         on_face: Tensor | None = None,
     ) -> None:
-        """Starts the masked instances at `x`. If `warm`, the active set of `y` and `guess`, or `x`, is tried first.
+        """Starts the masked instances at `x`. Where `warm`, the active set of `y` and `guess`, or `x`, is tried first.
 
         A small `barrier` keeps the iterates near the start, where 1 first draws them to the centre. The first
         iterate keeps the share `margin` of the box from the bounds. Those `on_face` first step along it.
@@ -136,7 +135,10 @@ class KKTSolver:
             self._state.restart(mask, fresh)
         self._point, inner = point if everyone else None, point
         structured = prices.applies(problem, jacobian, scales)
-        if warm:
+        tried = mask
+        if isinstance(warm, Tensor) and structured is None:
+            tried = mask & warm
+        if warm is True or tried is not mask:
             point = problem.at(problem.region.clamp(x if guess is None else guess))
             y = seed_multipliers(problem, point, scales) if y is None else finite_or_zero(y)
             if on_face is not None:
@@ -146,7 +148,7 @@ class KKTSolver:
         if structured is not None:
             self._follow_prices(point, idle if y is None else y, jacobian, structured & mask & self.running)
         elif y is not None:
-            self._refine(point, y, mask & self.running)
+            self._refine(point, y, tried & self.running)
         if everyone and defined and structured is None and y is None:
             self._seen = _Seen(True, False, False, False)
         else:
@@ -306,7 +308,7 @@ class KKTSolver:
         error = problem.error(point, y, scales)
         self.state.update(running & ((error < state.error) | problem.descend), x=point.x, y=y, error=error)
         size = problem.size(point, scales)
-        exact = running & (error <= EXACT * problem.eps * size.maximum(self._floor()))
+        exact = running & (error <= FEW_ROUNDINGS * problem.eps * size.maximum(self._floor()))
         self.state.update(exact, phase=SOLVED)
         relative = error / size.maximum(_PROGRESS_FLOOR * state.gain_unit.sqrt())
         spent = running & ~exact & self._spent()
@@ -331,7 +333,7 @@ class KKTSolver:
             self.survey()
 
     def _floor(self) -> Tensor:
-        return _SOLVED_FLOOR * self.state.gain_unit.sqrt()
+        return ORIGIN_SIZE * self.state.gain_unit.sqrt()
 
     def _refine(self, point: Point, y: Tensor, mask: Tensor) -> None:
         state = self.state
@@ -343,7 +345,7 @@ class KKTSolver:
 
     def _end_phase(self, spent: Tensor) -> None:
         state = self.state
-        far = state.relative > self.problem.eps**_FINISHED_POWER
+        far = state.relative > self.problem.eps**ATTAINABLE_POWER
         retry = spent & (state.phase == INTERIOR) & state.reserve & far
         back = spent & (state.phase == AUGMENTED) & far
         self.state.update(spent & ~retry & ~back, phase=STUCK)

@@ -7,11 +7,12 @@ where players who share a row must pay different prices.
 import torch
 from torch import Tensor
 
-from .interior import ARMIJO, BACKTRACK
+from .interior import BACKTRACK
 from .jacobians import Jacobian
 from .problem import Point, Problem
 from .scales import Scales
 from .tensors import TINY, finite_or_zero, matvec, nan_to_inf
+from .tolerances import ARMIJO
 
 _BACKTRACKS = 8
 # The damping is this share of the merit (Fan and Yuan 2005), and at least the second, which Cholesky needs.

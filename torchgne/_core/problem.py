@@ -27,6 +27,8 @@ _EVEN = 100.0
 _FLAT_ROW, _NEARBY = 1e-2, 0.3
 # A box that is this many times longer than the point does not say how far a variable has to move.
 _VAST = 1e6
+# The players may go this many times further than the longest of their own Newton steps.
+_BEYOND = 10.0
 # Curvature that bends a slope by less than this share over its length counts as none.
 _LINEAR = 1e-8
 # Below this share of the others', a variable's curvature is lost to rounding, and it borrows theirs.
@@ -153,7 +155,11 @@ class Problem:
         # A variable that enters linearly takes its unit from how far it may have to move.
         squared_norms = self._squared_norms(point)
         norms = squared_norms(torch.ones_like(point.x)).sqrt()
-        distance = largest(finite_or_zero(point.values.abs() / norms))
+        distances = finite_or_zero(point.values.abs() / norms)
+        # A slack row, such as a cap of 1e9, tells a length only as far as the players have reason to go.
+        natural = largest(finite_or_zero(slope / jacobian.diagonal().abs())).unsqueeze(-1)
+        reason = torch.where(natural > 0, _BEYOND * natural.maximum(largest(point.x.abs()).unsqueeze(-1)), torch.inf)
+        distance = largest(torch.where((point.values > 0) & ~self.equality, distances.minimum(reason), distances))
         length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
         length = torch.where((width > 0) & (width < _VAST * length), width, length)
         if might_any(pinned := width == 0):
@@ -168,7 +174,9 @@ class Problem:
         curvature = torch.where(bend > _LINEAR * slope / length, bend, 0)
         curvature = curvature.maximum(slope / torch.where((curvature > 0) & (width > length), width, length))
         own = 1.0 if stakes is None else stakes
-        gain_unit = largest(curvature * length.square() / own).unsqueeze(-1)
+        # A variable with curvature goes as far as Newton's step, however wide its box.
+        travel = length.fmin((slope / curvature).maximum(point.x.abs()))
+        gain_unit = largest(curvature * travel.square() / own).unsqueeze(-1)
         fallback = own * torch.where(gain_unit > 0, gain_unit, 1) / length.square()
         curvature = torch.where(curvature > _NEGLIGIBLE * fallback, curvature, fallback)
         row_scale = finite_or_zero(squared_norms(curvature.reciprocal()))

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from . import autodiff, transforms, widening
 from .tensors import finite_or_zero
+from .tolerances import UNKNOWN_ROUNDINGS
 
 Function = Callable[..., tuple[Tensor, ...]]
-# The roundings by which two evaluations may differ, where a device sums in no fixed order.
-_ROUNDINGS = 256
 
 
 def _add_up(terms: Sequence[Function], *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -92,5 +91,5 @@ def concatenated(function: Callable[..., Tensor], parts: Sequence[slice], *input
 
 
 def _agree(values: Tensor, expected: Tensor) -> bool:
-    rounding = _ROUNDINGS * torch.finfo(values.dtype).eps * finite_or_zero(expected).abs().amax()
+    rounding = UNKNOWN_ROUNDINGS * torch.finfo(values.dtype).eps * finite_or_zero(expected).abs().amax()
     return not ((values - expected).abs() > rounding).any()

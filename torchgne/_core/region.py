@@ -8,7 +8,7 @@ from torch import Tensor
 from . import autodiff
 from .blocks import Block
 from .caching import cached_property
-from .host import might_any, surely_all
+from .host import any_of_each, might_any, surely_all
 from .rows import StackedRows
 from .tensors import finite_or_zero, join, largest, select
 
@@ -23,6 +23,8 @@ _MOST_BORROWED = 100.0
 _LEAST_BORROWED = 1e-4
 # The points tried for a centre, each this many times nearer to the anchor than the last.
 _CENTER_TRIALS, _CENTER_SHRINK = 6, 3
+# The longest chain of equalities along which a bound is passed on.
+_NARROWINGS = 32
 
 
 class Region:
@@ -157,9 +159,18 @@ class Region:
     def enclosure(self) -> tuple[Tensor, Tensor]:
         """A box around the region: the bounds, narrowed by what the rows imply."""
         lower, upper = self.lower, self.upper
+        chained = [block for block in self.blocks if block.is_linear and block.equality and block.count > 1]
         with torch.no_grad():
             for block in sorted(self.blocks, key=lambda block: block.is_linear):
                 lower, upper = block.narrow(lower, upper)
+            # One closed side may close another, as a sequence's weight does those of its children.
+            is_open = (self.upper - self.lower).isinf()
+            for _ in range(_NARROWINGS if chained and not lower.is_meta else 0):
+                was_open, is_open = is_open, (upper - lower).isinf()
+                if not all(any_of_each(is_open, was_open & ~is_open)):
+                    break
+                for block in chained:
+                    lower, upper = block.narrow(lower, upper)
             return self.clamp(lower), self.clamp(upper.maximum(lower))
 
     def telling_widths(self, x: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Selection:
         """The chosen part of `data`, whose last `event` axes are no batch axes. Unless `always`, shared data stays."""
         if data.ndim <= event and not always:
             return data
-        position = torch.unravel_index(self.index, self.batch) if self.batch else (self.index,)
+        position = torch.unravel_index(self.index, self.batch) if len(self.batch) > 1 else (self.index,)
         return data.expand((self.batch or torch.Size([1])) + data.shape[data.ndim - event :])[position]
 
     def embed(self, point: Tensor) -> Tensor:

@@ -216,3 +216,12 @@ def fixed_uniform(shape: Sequence[int], like: Tensor, seed: int | tuple[int, int
 def left_axis(values: Tensor, batch_ndim: int) -> Tensor:
     """Reshapes `(m, e)` to `(m, 1, ..., 1, e)`, to broadcast over `batch_ndim` batch axes."""
     return values.reshape(values.shape[0], *(1,) * batch_ndim, values.shape[-1])
+
+
+def rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """A bound in `dtype`, rounded in the direction that keeps it true."""
+    if bound.dtype == dtype:
+        return bound
+    near = bound.to(dtype)
+    wrong_side = near < bound if towards > 0 else near > bound
+    return torch.where(wrong_side, near.nextafter(torch.full_like(near, towards)), near)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from .._certify.verdict import Verdict
 from .._core import deadline
 from .interrupts import Interrupts
 from .run import Run
-from .verdict import Verdict
 
 # Whether a certificate is due after so many steps.
 Schedule = Callable[[int], bool]
@@ -48,6 +48,8 @@ def drive(run: Run, due: Schedule, observer: Observer, taken: int = 0, earlier: 
                 # The game or the tolerance may have changed, so it is assessed anew.
                 run.consider(earlier)
             _loop(run, due, observer, taken, interrupts)
+        except deadline.Abandoned:
+            run.abandon()
         except KeyboardInterrupt:
             if run.best is None:
                 raise

@@ -1,20 +1,21 @@
 """Decides, instance by instance, when a run ends and why."""
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
 
+from .._certify.assessment import assess
+from .._certify.probes.growth import grows_without_bound
+from .._certify.profile import Profile
+from .._certify.status import CODES, Status
+from .._certify.verdict import Verdict
 from .._core import deadline, duality
 from .._core.host import might_any, surely_all
 from .._core.tensors import largest, select
 from .._lowered.game import LoweredGame
-from ..measures._growth import grows_without_bound
-from ..measures._profile import Profile
 from ..optim import GameOptimizer
-from .assessment import assess
-from .solution import CODES, Status
-from .verdict import Verdict
 
 # Iterates this many times longer than at the start have diverged.
 _DIVERGED = 1e12
@@ -32,6 +33,7 @@ class Run:
     """One optimizer from its start to its verdict. `budget` is the number of steps allowed, per instance or for all.
 
     If it `defers`, it ends once few instances are unsolved. Those are `deferred`, and are not assessed.
+    If it is `passive`, the certificates on the way are only for show, and the last one alone counts.
     """
 
     def __init__(
@@ -54,13 +56,14 @@ class Run:
         self.allowed = self.steps + budget
         self.ended = torch.zeros_like(like, dtype=torch.bool)
         self.stuck = self.broken = self.deferred = self.ended
-        self.defers = False
+        self.defers = self.passive = False
         self.best: Verdict | None = None
         self.latest: Verdict | None = None
         self._assessed_at = self._improved_at = self.steps
         self._record = torch.full_like(like, math.inf, dtype=torch.float64)
         self._start_length = duality.length(self.last_profile)
         self._first_steps = self.steps
+        self._best_is_start = ~self.ended
 
     @property
     def game(self) -> LoweredGame:
@@ -90,28 +93,50 @@ class Run:
             self.optimizer._active = None
         self.steps = self.steps + (moving if resting is None else moving & ~resting)
 
-    def consider(self, profile: Tensor, y: Tensor | None = None) -> Verdict:
+    def consider(self, profile: Tensor, y: Tensor | None = None, choices: Tensor | None = None) -> Verdict:
         """Assesses a profile, and keeps it where it is the best so far."""
         game = self.game
         if self.optimizer._fixed is None:
             # The game may have been changed since the last certificate.
             game.source.settle_groups()
-        verdict = assess(game, profile, y, self.tol, ~self.ended, thorough=self.thorough, spent=self.steps)
+        verdict = assess(
+            game, profile, y, self.tol, ~self.ended, thorough=self.thorough, spent=self.steps, choices=choices
+        )
         verdict.each = verdict.each & ~self.deferred
         if self.best is None or not (self.game.certifiable or (~verdict.finite).all()):
             # Estimates on different minibatches cannot be compared, so the latest weights count.
             self.best = verdict
         else:
             empty = self.best.empty | verdict.empty
-            self.best = verdict.where(~self.ended & verdict.beats(self.best), self.best)
+            better = verdict.beats(self.best) | (verdict.finite & self._only_start_is_judged())
+            self.best = verdict.where(~self.ended & better, self.best)
+            self._best_is_start = self._best_is_start & ~(better & (self.steps > self._first_steps))
             self.best.empty = empty
         return verdict
+
+    def _only_start_is_judged(self) -> Tensor:
+        """Past the time limit a point gets no best response, so its bound cannot compete with that of the start."""
+        assert self.best is not None
+        return self._best_is_start & ~(self.best.converged | self.best.local) & deadline.expired()
+
+    def abandon(self) -> None:
+        """Time has run out within a step or a certificate."""
+        profile = self.optimizer.profile
+        latest = Verdict.unjudged(self.game, profile, Status.OUT_OF_STEPS)
+        latest.finite = profile.isfinite().all(-1)
+        self.best = latest if self.best is None else latest.where(self._only_start_is_judged(), self.best)
+        self.thorough = True
 
     def evaluate(self) -> None:
         """Assesses the optimizer's candidates, and ends the instances that are done."""
         profile, *others = self.optimizer.candidate_profiles()
         y = self.optimizer._multipliers()
-        latest = self.consider(profile, y)
+        if self.passive:
+            self.best = None
+        latest = self.consider(profile, y, self.optimizer._choices())
+        if self.passive and self.moving().any():
+            self.latest = latest
+            return
         for other in others if self.game.certifiable else ():
             if not torch.equal(other, profile):
                 verdict = self.consider(other, y)
@@ -159,7 +184,8 @@ class Run:
         best = self.best
         unfinished = best.feasible & best.finite & best.concave & best.upper.isinf()
         if not self.thorough and unfinished.any():
-            best = self.best = assess(self.game, best.profile, best.y, self.tol, unfinished).where(unfinished, best)
+            with contextlib.suppress(deadline.Abandoned):
+                best = self.best = assess(self.game, best.profile, best.y, self.tol, unfinished).where(unfinished, best)
         status = torch.full_like(self.steps, CODES[Status.INTERRUPTED if self.interrupted else Status.OUT_OF_STEPS])
         failed = (self.stuck | self.broken) & best.feasible & best.finite & ~(best.converged | best.local)
         unbounded = torch.zeros_like(failed)

@@ -10,34 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._certify.status import Status
 from .._core.tensors import AGREEMENT_POWER, check_positive, largest
 from .._errors import ConvergenceError, warn
-from . import display, storage
-
-
-class Status(str, enum.Enum):
-    """Why a run ended. Members equal their strings.
-
-    They are `CONVERGED`, `LOCAL`, `STALLED`, `INFEASIBLE`, `UNBOUNDED`, `NON_FINITE`, `OUT_OF_STEPS`, `OUT_OF_TIME`
-    and `INTERRUPTED`.
-    """
-
-    CONVERGED = "converged"
-    OUT_OF_STEPS = "out of steps"
-    STALLED = "stalled"
-    INFEASIBLE = "infeasible"
-    NON_FINITE = "non-finite"
-    UNBOUNDED = "unbounded"
-    LOCAL = "local"
-    INTERRUPTED = "interrupted"
-    OUT_OF_TIME = "out of time"
-
-    def __str__(self) -> str:
-        return self.value
-
-
-# Saved files hold these codes, so new statuses go last.
-CODES = {status: code for code, status in enumerate(Status)}
+from . import advice, display, storage
 
 
 class Coverage(enum.IntEnum):
@@ -51,39 +27,7 @@ _COVERAGE = {
     Coverage.CORNERS: "some belong to a continuum of others",
     Coverage.ALL: "no other exists",
 }
-_ADVICE = {
-    Status.OUT_OF_STEPS: "the steps ran out, or a callback ended the run. Raise max_steps, or go on from this point.",
-    Status.STALLED: (
-        "progress stopped at a point that is no proved equilibrium. Try solve() with starts=, another "
-        "solver or a larger tol. Leave out a given lr, bring the units nearer 1, and run torchgne.check(game): there "
-        "may be no equilibrium."
-    ),
-    Status.INFEASIBLE: "no profile satisfies all constraints. Relax some; game.constraints(profile) shows which fail.",
-    Status.NON_FINITE: (
-        "NaN or inf appeared. Check the data, bound the variables to where the utilities are defined, "
-        "or lower a given lr."
-    ),
-    Status.UNBOUNDED: ("some player's utility grows without bound. Add bounds, and check its sign: players maximise."),
-    Status.LOCAL: (
-        "no better response was found, but a utility or a constraint is not concave, so nothing is proved. "
-        "With solve, compare several starts=, or pass local=True if a local equilibrium will do."
-    ),
-    Status.OUT_OF_TIME: "time_limit ran out, and this is the best point so far. Raise it, or go on from this point.",
-    Status.INTERRUPTED: "the run was interrupted, and this is its best point. Go on by fit(), or solve from it.",
-}
 _ROWS_SHOWN = 20
-# By whether the game is in float64 already.
-_PRECISION_ADVICE = {
-    False: (
-        "float32 cannot resolve whether this point is an equilibrium. Use float64: build the game with "
-        "dtype=torch.float64 and data in float64."
-    ),
-    True: (
-        "float64 cannot resolve whether this point is an equilibrium, as its slopes are lost to rounding or "
-        "underflow. Start nearer with x0=, shift the variables towards 0, or give a tol. If the game has unstable "
-        "dynamics, shorten the horizon, or give the inputs as corrections to a stabilising feedback."
-    ),
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -171,19 +115,14 @@ class Solution:
         return cls(**{name: content[name] for name in names & content.keys()})
 
     def _failures(self) -> list[str]:
-        causes = [
-            (str(status), (self._codes == CODES[status]) & ~self.solved, advice) for status, advice in _ADVICE.items()
-        ]
-        if self._unresolved is not None:
-            causes.append(("unresolved", self._unresolved, _PRECISION_ADVICE[self.profile.dtype == torch.float64]))
         lines = []
-        for status, affected, advice in causes:
+        for status, affected, text in advice.causes(self):
             where = affected.nonzero()
             if len(where) and self._codes.ndim:
                 first = ", ".join(str(index[0] if len(index) == 1 else tuple(index)) for index in where[:3].tolist())
-                lines.append(f"{status} ({len(where):,}, at {first}{', ...' * (len(where) > 3)}): {advice}")
+                lines.append(f"{status} ({len(where):,}, at {first}{', ...' * (len(where) > 3)}): {text}")
             elif len(where):
-                lines.append(f"{status}: {advice}")
+                lines.append(f"{status}: {text}")
         return lines
 
     def _headline(self) -> str:

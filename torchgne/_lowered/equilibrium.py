@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import autodiff
+from .._core import autodiff, deadline
 from .._core.custom_functions import Lagrangian
 from .._core.kinks import Functions
+from .._core.layout import Layout
 from .._core.problem import Problem
 from .._core.region import Region
 from .._core.tensors import WIDE, broadcast, left_axis
@@ -27,6 +28,7 @@ def equilibrium_problem(
         ownership = constraints.ownership(game.probes(10).to(WIDE)) if general else None
 
     def field(x: Tensor) -> Tensor:
+        deadline.abandon_if_late()
         return game.precisely(game.payoffs.field, x).to(WIDE)
 
     region = constraints.region if held is None else constraints.region.fixing(held)
@@ -81,8 +83,13 @@ def stationarity(game: LoweredGame, x: Tensor, y: Tensor, general: bool) -> Tens
         field, force = game.precisely(game.payoffs.field, x), region.force
     if not general:
         return field.to(WIDE) - force(x, y)
+    return field.to(WIDE) - own_forces(force, layout, x, y)
+
+
+def own_forces(force: Callable[[Tensor, Tensor], Tensor], layout: Layout, x: Tensor, y: Tensor) -> Tensor:
+    """On each variable, the force of its owner's multipliers `(..., n, k)`."""
     each = force(x.expand(layout.players, *x.shape), y.movedim(-2, 0))
-    return field.to(WIDE) - each.gather(0, layout.owner.expand(1, *x.shape))[0]
+    return each.gather(0, layout.owner.expand(1, *x.shape))[0]
 
 
 def prices(game: LoweredGame, residual: Tensor, y: Tensor, general: bool) -> Tensor:

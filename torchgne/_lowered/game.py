@@ -47,9 +47,6 @@ class Source(Protocol):
 
     def is_general(self) -> bool: ...
 
-    def holds_trainable_data(self) -> bool:
-        """Whether a tensor of the game's own, outside its constraints, requires a gradient."""
-
     def is_concave(self) -> bool:
         """Whether the utilities need no probes of their concavity."""
 
@@ -176,6 +173,18 @@ class LoweredGame:
             chosen = self.whole and self.selection and self.whole.constraints(dtype).select(self.selection)
             self._compiled[key] = chosen or self.source.constraints(dtype)
         return self._compiled[key]
+
+    def has_trainable_rows(self) -> bool:
+        """Whether a bound or a linear row requires a gradient. If none does, one compilation serves both modes."""
+        with torch.enable_grad():
+            constraints = self.constraints(WIDE)
+            region = constraints.region
+            rows = [rows for block in region.blocks if (rows := block.affine())]
+        data = [region.lower, region.upper, *(A.coefficients for A, _ in rows), *(b for _, b in rows)]
+        if any(each.requires_grad for each in data):
+            return True
+        self._compiled[WIDE, False] = constraints
+        return False
 
     def probes(self, count: int) -> Tensor:
         """Seeded points `(count, *batch, D)`, at most 10, inside the bounds, on which user code is tried."""

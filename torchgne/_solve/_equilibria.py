@@ -5,26 +5,27 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._algorithms.listed import Listed
+from .._certify.assessment import assess
+from .._certify.certifier import Candidate, certify
+from .._certify.verdict import Verdict
 from .._core import autodiff, deadline
 from .._core.eager import eager
 from .._core.tensors import AGREEMENT_POWER, WIDE, check_count, largest
-from .._direct import listing
-from .._direct.found import Listed
-from .._driver.assessment import assess
+from .._core.tolerances import SAME_PROFILE
+from .._driver.packaging import solution_of
+from .._driver.request import Options, Request, default_start, make_request
 from .._driver.solution import Coverage, Solution, Status
-from .._driver.verdict import Verdict
 from .._errors import warn
+from .._lowered.facts import Matrices
+from .._methods import listing
 from ..games import PseudoGame
 from ..games._lowering import require_game
 from ..training._log import RunLog
-from . import _directly
 from ._monitor import Monitor
 from ._progress import status_line
-from ._request import Options, Request, default_start, make_request
-from ._solve import fulfil, solve_instances
+from ._solve import find_verdict, fulfil
 
-# Points of a search are the same if they differ by less than this share of each variable's range of sizes.
-_SAME = 1e-4
 # Not the middle, where a symmetric game has a third equilibrium.
 _BETWEEN = 0.382
 # The factor within which two bounds on exploitability are alike.
@@ -66,8 +67,8 @@ def equilibria(
         memory_budget=memory_budget, restarts=0,
     )  # fmt: skip
     monitor = Monitor(RunLog(None, None), [], bool(progress), starts)
+    request = make_request(game, options)
     with autodiff.no_graph():
-        request = make_request(game, options)
         with deadline.until(options.end), status_line(progress is None, lambda: "looking for all equilibria"):
             tried, coverage = _find(request, monitor)
         found = _in_order(tried.take(_solved(request, tried).nonzero()[:, 0]))
@@ -90,20 +91,20 @@ def _find(request: Request, monitor: Monitor) -> tuple[Verdict, Coverage]:
     """At least one point, among which no equilibrium comes twice."""
     game = request.game
     if listing.has_at_most_one(game):
-        one = replace(request, batch=torch.Size(), starts=None, allow_direct=True)
-        verdict = solve_instances(one, None, monitor)
+        one = replace(request, batch=torch.Size(), starts=None)
+        verdict = find_verdict(one, monitor)
         if _solved(request, verdict).all() or verdict.has(Status.INFEASIBLE).all():
             return verdict, Coverage.ALL
     with deadline.until(deadline.halfway()):
         listed = listing.listed(game)
     if listed is None:
-        return _distinct(request, solve_instances(request, None, monitor)), Coverage.SOME
+        return _distinct(request, find_verdict(request, monitor)), Coverage.SOME
     if len(listed.profiles):
         verdict = _judged(request, listed)
     else:
-        verdict = Verdict.unstarted(game, default_start(game, None, torch.Size([1])), Status.STALLED)
+        verdict = Verdict.unjudged(game, default_start(game, None, torch.Size([1])), Status.STALLED)
     if not listed.complete:
-        both = Verdict.concatenate([verdict, solve_instances(request, None, monitor)])
+        both = Verdict.concatenate([verdict, find_verdict(request, monitor)])
         return _distinct(request, both), Coverage.SOME
     if int(_solved(request, verdict).sum()) < len(listed.profiles):
         return verdict, Coverage.SOME
@@ -111,23 +112,21 @@ def _find(request: Request, monitor: Monitor) -> tuple[Verdict, Coverage]:
 
 
 def _judged(request: Request, listed: Listed) -> Verdict:
-    game, parts = request.game, []
-    for first in range(0, len(listed.profiles), request.capacity):
-        part = slice(first, first + request.capacity)
-        found = (
-            listing.proved(game, listed.profiles[part], request.tol) if game.like.is_cpu and not game.local else None
-        )
-        if found is not None and found.proved.all():
-            parts.append(_directly.verdict(game, found))
-            continue
-        profiles = torch.from_numpy(listed.profiles[part]).to(game.like)
-        y = found.y if found else None if listed.y is None else listed.y[part]
-        prices = None if y is None else torch.from_numpy(y).to(game.device)
-        verdict = assess(game, profiles, prices, request.tol, torch.ones_like(profiles[:, 0], dtype=torch.bool))
-        verdict = verdict.concluded(verdict.feasible)
-        parts.append(
-            verdict if found is None else (short := _directly.verdict(game, found)).where(short.converged, verdict)
-        )
+    game, tol, capacity = request.game, request.options.tol, request.plan.capacity
+    finite = Matrices(request.facts, None) if request.facts.tables is not None else None
+    parts = []
+    for first in range(0, len(listed.profiles), capacity):
+        part = slice(first, first + capacity)
+        profiles = torch.from_numpy(listed.profiles[part]).to(game.device)
+        y = None if listed.y is None else torch.from_numpy(listed.y[part]).to(game.device)
+        steps = torch.zeros_like(profiles[:, 0], dtype=torch.long)
+        candidate = Candidate(profiles, y, steps, steps == 0)
+        verdict = certify(candidate, lambda: game, finite, tol)
+        if finite and not verdict.converged.all():
+            verdict = verdict.where(
+                verdict.converged, certify(replace(candidate, y=verdict.y), lambda: game, None, tol)
+            )
+        parts.append(verdict)
     return Verdict.concatenate(parts)
 
 
@@ -138,11 +137,11 @@ def _distinct(request: Request, verdict: Verdict) -> Verdict:
     sizes, typical = largest(x[solved].abs().mT), _typical_size(request)
     # The floor keeps rounding around 0 from counting as several.
     floor = torch.finfo(WIDE).eps ** AGREEMENT_POWER * largest(sizes).maximum(typical)
-    kept, radius = ~solved, (_SAME * sizes).maximum(floor)
+    kept, radius = ~solved, (SAME_PROFILE * sizes).maximum(floor)
     while len(left):
         kept[left[0]] = True
         gaps = (x[left] - x[left[0]]).abs()
-        apart, near = (gaps > radius).any(-1), (gaps <= _SAME * typical).all(-1)
+        apart, near = (gaps > radius).any(-1), (gaps <= SAME_PROFILE * typical).all(-1)
         if (unclear := apart & near).any() and not deadline.expired():
             apart[unclear] = ~_joined(request, verdict.take(left[:1]), verdict.take(left[unclear]))
         left = left[apart]
@@ -152,7 +151,7 @@ def _distinct(request: Request, verdict: Verdict) -> Verdict:
 def _joined(request: Request, one: Verdict, others: Verdict) -> Tensor:
     """Whether a point between is about as good, as it is in the cloud around an equilibrium where slopes are flat."""
     profiles, y = one.profile.lerp(others.profile, _BETWEEN), one.y.lerp(others.y, _BETWEEN)
-    between = assess(request.game, profiles, y, request.tol, others.feasible).concluded(others.feasible)
+    between = assess(request.game, profiles, y, request.options.tol, others.feasible).concluded(others.feasible)
     return _solved(request, between) & (between.estimate <= _AS_GOOD * one.estimate.maximum(others.estimate))
 
 
@@ -170,4 +169,4 @@ def _in_order(verdict: Verdict) -> Verdict:
 
 def _reasons(tried: Verdict, request: Request) -> list[str]:
     with autodiff.no_graph():
-        return tried.solution(request.game)._failures()
+        return solution_of(tried, request.game)._failures()

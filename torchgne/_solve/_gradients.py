@@ -6,17 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._certify.probes.blind_spots import jumps
+from .._certify.profile import Profile
+from .._certify.verdict import Verdict
 from .._core import autodiff, broadcasting, custom_functions, implicit, kinks, surrogates, transforms
 from .._core.tensors import WIDE, fixed_uniform
-from .._driver.verdict import Verdict
+from .._driver.request import Request, scaled_weights
 from .._errors import warn
 from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, lagrangian, prices, stationarity
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
-from ..measures._blind_spots import jumps
-from ..measures._profile import Profile
 from ..training import Solution
-from ._request import Request, scaled_weights
 
 
 def is_wanted(request: Request) -> bool:
@@ -26,7 +26,7 @@ def is_wanted(request: Request) -> bool:
     game = request.game.weighted(None)
     probe = game.as_profile(game.like.new_ones(sum(game.dims)))
     wanted = (
-        (request.weights is not None and scaled_weights(game, request.weights)[0].requires_grad)
+        (request.options.weights is not None and scaled_weights(game, request.options.weights)[0].requires_grad)
         or autodiff.traced(game.payoffs.values, probe).requires_grad
         or game.constraints(WIDE).region.requires_grad(probe.to(WIDE))
     )
@@ -37,11 +37,11 @@ def is_wanted(request: Request) -> bool:
 
 
 def _require_room(request: Request) -> None:
-    needed = math.prod(request.batch) * request.needs.gradient_bytes()
-    if needed > request.memory_budget:
+    needed = math.prod(request.batch) * request.plan.needs.gradient_bytes()
+    if needed > request.options.memory_budget:
         raise MemoryError(
             f"the game's data requires gradients, which would need about {describe(needed)}, but "
-            f"memory_budget is {describe(request.memory_budget)}. Raise it, solve fewer instances "
+            f"memory_budget is {describe(request.options.memory_budget)}. Raise it, solve fewer instances "
             "at once, or call solve under torch.no_grad()."
         )
 
@@ -61,7 +61,9 @@ def _limiter(verdict: Verdict, request: Request) -> custom_functions.Limiter | N
     culprits = request.game.source.custom_functions()
     if not culprits:
         return None
-    game = request.game.weighted(None if request.weights is None else scaled_weights(request.game, request.weights)[0])
+    game = request.game.weighted(
+        None if request.options.weights is None else scaled_weights(request.game, request.options.weights)[0]
+    )
     with autodiff.no_graph():
         problem = equilibrium_problem(request.game, request.game.is_general)
         y = problem.ownership.pairs(verdict.y) if problem.ownership else verdict.y
@@ -71,7 +73,7 @@ def _limiter(verdict: Verdict, request: Request) -> custom_functions.Limiter | N
 
 def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     general, source = request.game.is_general, request.game
-    scaled, least = (None, None) if request.weights is None else scaled_weights(source, request.weights)
+    scaled, least = (None, None) if request.options.weights is None else scaled_weights(source, request.options.weights)
     game = source.weighted(scaled)
     with autodiff.no_graph():
         x, problem = verdict.profile.to(WIDE), equilibrium_problem(request.game, general)

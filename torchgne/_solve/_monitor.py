@@ -2,16 +2,21 @@
 
 import contextlib
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from .._certify.assessment import assess
+from .._certify.status import Status
+from .._certify.verdict import Verdict
 from .._core import deadline
 from .._driver.interrupts import Interrupts
 from .._driver.loop import Observer, drive, every
+from .._driver.request import Request, default_start
 from .._driver.run import PATIENCE, Run
-from .._driver.verdict import Verdict
 from ..optim import GameOptimizer, Newton
 from ..training import Solution, Trainer, _metrics
 from ..training._log import RunLog
@@ -53,8 +58,10 @@ class Monitor:
     progress: bool
     instances: int
     interrupted: bool = False
-    # The instances that no further attempt will be made on.
+    # The instances that are solved.
     done: int = 0
+    # The stage of the schedule that ran last.
+    method: str = "none"
     _attempts: int = 0
     _steps: _StepCounter | None = None
     _stopped: bool = False
@@ -66,6 +73,13 @@ class Monitor:
     def stopped(self) -> bool:
         """Whether no further attempt may begin."""
         return self._stopped or self.interrupted or deadline.expired()
+
+    @property
+    def cause(self) -> Status | None:
+        """That of an early end, unless a callback asked for it."""
+        if self.interrupted:
+            return Status.INTERRUPTED
+        return Status.OUT_OF_TIME if deadline.expired() else None
 
     @property
     def looking(self) -> bool:
@@ -120,17 +134,46 @@ class Monitor:
         if first:
             trainer._log, trainer._instances = self.log, self.instances
             trainer._details_every = 1 if callbacks else _DETAILS_EVERY
-        verdict = trainer._drive(budget, tol, due, recorded=recorded)
+        passive = isinstance(optimizer, Newton) and not callbacks
+        verdict = trainer._drive(budget, tol, due, recorded=recorded, passive=passive)
         if first:
             self._first, self._first_instances = trainer, verdict.steps.numel()
         self.interrupted = self.interrupted or trainer._interrupted
         self._stopped = self._stopped or trainer._stopped
         return verdict
 
-    def conclude(self, verdict: Verdict, general: bool) -> None:
-        if self._first is None or not self.log.enabled:
+    def conclude(self, verdict: Verdict, request: Request) -> None:
+        """Ends the log with the flat verdict on all instances."""
+        if not self.log.enabled:
             return
         last = int(verdict.steps.max())
-        if last > self._first.step or verdict.steps.numel() > self._first_instances:
+        if self._first is None:
+            self._log_ends(verdict, request, last)
+        elif last > self._first.step or verdict.steps.numel() > self._first_instances:
             with self.log.opened():
-                self.log.scalars(_metrics.summary(verdict, general), max(last, self._first.step + 1))
+                self.log.scalars(_metrics.summary(verdict, request.game.is_general), max(last, self._first.step + 1))
+
+    def _log_ends(self, verdict: Verdict, request: Request, last: int) -> None:
+        """No optimizer has run, so the curves have two points: the start and the answer."""
+        general = request.game.is_general
+        # The dearer metrics are those of the instances that fit in memory at once, as they are in a run.
+        numbers = torch.arange(min(len(verdict.steps), request.plan.capacity), device=verdict.steps.device)
+        game = request.game.select(request.batch, numbers, may_guess=False)
+        points = {last: _metrics.summary(verdict, general)}
+        if not self.stopped and time.monotonic() < request.options.end:
+            points[last] |= _metrics.details(game, verdict.take(numbers), general)
+            if last and request.x0 is None:
+                everyone = torch.ones_like(numbers, dtype=torch.bool)
+                start = assess(game, default_start(game, None, numbers.shape), None, request.options.tol, everyone)
+                points[0] = _metrics.summary(start, general) | _metrics.details(game, start, general)
+        facts = {
+            "solver": self.method,
+            "game": type(request.game.source.game).__name__,
+            "players": request.game.layout.players,
+            "instances": self.instances,
+            "tol": "default" if request.options.tol is None else request.options.tol,
+        }
+        with self.log.opened():
+            self.log.hyperparameters(facts, points[last])
+            for step in sorted(points):
+                self.log.scalars(points[step], step)

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._certify.status import CODES, Status
 from .._core import autodiff
 from .._core.eager import eager
 from .._core.tensors import select
-from .._driver.solution import CODES, Solution, Status, report
+from .._driver.solution import Solution, report
 from ..games import DynamicGame
 from ._solve import solve, solve_quietly
 

@@ -1,36 +1,34 @@
 """One call from a game to a certified equilibrium."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._certify.independence import require_independent
+from .._certify.status import CODES, Status
+from .._certify.verdict import Verdict
 from .._core import autodiff, deadline
 from .._core.eager import eager
-from .._direct import Found
-from .._driver.solution import CODES, report
+from .._driver.packaging import solution_of, solution_of_closed_form
+from .._driver.request import Options, Request, make_request
+from .._driver.solution import Solution, report
 from .._driver.storage import PathLike
-from .._driver.verdict import Verdict
 from ..games import PseudoGame
 from ..games._lowering import require_game
-from ..measures._independence import require_independent
 from ..optim import GameOptimizer
-from ..training import Solution, Status
 from ..training._log import RunLog
 from ..training._trainer import Callback
-from . import _directly, _gradients
+from . import _gradients
+from ._attempts import work_through
 from ._confirmation import unconfirmed
 from ._monitor import Interrupted, Monitor
 from ._progress import status_line
-from ._request import Options, Request, default_start, make_request
-from ._strategy import Strategy
-
-# Chunks whose work stays near this size run faster than larger ones on a CPU, as they keep to its caches.
-_COMFORTABLE_BYTES = 2**27
+from ._results import Results
 
 
 @eager
@@ -97,34 +95,30 @@ def solve_quietly(
 ) -> Solution:  # fmt: skip
     """`solve`, without its warning of failed instances."""
     require_game(game)
-    checked, callbacks = Options(x0, **options), list(callbacks)
-    found, interrupted = None, False
-    if log_dir is None and not callbacks:
-        try:
-            found = _directly.at_once(game, checked, progress is None)
-        except KeyboardInterrupt:
-            interrupted = True
-    if isinstance(found, Solution):
-        return found
+    checked = Options(x0, **options)
     monitor = None
     with status_line(progress is None, lambda: monitor.describe() if monitor else "checking the game"):
-        with autodiff.no_graph():
-            request = make_request(game, checked)
-        monitor = Monitor(RunLog(log_dir, None), callbacks, bool(progress), math.prod(request.batch), interrupted)
-        return fulfil(request, monitor, partial(solve_instances, request, None, monitor, found))
+        request = make_request(game, checked)
+        monitor = Monitor(RunLog(log_dir, None), list(callbacks), bool(progress), request.batch.numel())
+        request.followed = bool(monitor.callbacks)
+        return fulfil(request, monitor, partial(find_verdict, request, monitor))
 
 
 def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> Solution:
     """Turns the flat verdict that `work` gives into a solution, with its last log entry and its gradients."""
-    differentiable = _gradients.is_wanted(request)
+    differentiable = request.checked and not request.plain and _gradients.is_wanted(request)
     with autodiff.no_graph():
-        with deadline.until(request.end):
+        with deadline.until(request.options.end):
             verdict = work()
+        if request.plain and verdict.closed_form and not monitor.log.enabled and request.free_to_choose:
+            return solution_of_closed_form(verdict, request.game)
         with monitor.deferring_interrupts():
-            monitor.conclude(verdict, request.game.is_general)
+            monitor.conclude(verdict, request)
             verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
-            require_independent(request.game.weighted(None), verdict.profile, verdict.converged | verdict.local)
-            solution = verdict.solution(request.game)
+            if request.checked:
+                claimed = verdict.converged | verdict.local
+                require_independent(request.game.weighted(None), verdict.profile, claimed, verdict.finite)
+            solution = solution_of(verdict, request.game)
         if request.price_scale is not None:
             solution = replace(solution, multipliers=solution.multipliers * request.price_scale)
     if differentiable and not monitor.interrupted:
@@ -135,57 +129,23 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> S
     return solution
 
 
-def solve_instances(request: Request, index: Tensor | None, monitor: Monitor, found: Found | None = None) -> Verdict:
-    """The flat verdict on the instances `index`, or on all. A direct method may have `found` some already."""
-    index = torch.arange(math.prod(request.batch), device=request.game.device) if index is None else index
-    if not monitor.interrupted:
-        with monitor.catching_interrupts():
-            request, found = _directly.attempt(request, index, monitor.looking, found)
-    if found is None or not found.proved.any():
-        return _iterate(request, index, monitor)
-    verdict = _directly.verdict(request.game, found)
-    (left,) = (~verdict.converged).nonzero(as_tuple=True)
-    monitor.done += len(index) - len(left)
-    return verdict.put(left, _iterate(request, index[left], monitor)) if len(left) else verdict
-
-
-def _iterate(request: Request, index: Tensor, monitor: Monitor) -> Verdict:
-    """What a copy of the game gave is confirmed on the game."""
-    verdict = _solve_chunks(request, index, monitor)
-    if request.guessed:
-        with monitor.deferring_interrupts():
-            (doubtful,) = unconfirmed(request, index, verdict).nonzero(as_tuple=True)
-        if len(doubtful) and monitor.stopped:
-            status = Status.OUT_OF_TIME if deadline.expired() else Status.OUT_OF_STEPS
-            status = Status.INTERRUPTED if monitor.interrupted else status
-            verdict.status = verdict.status.index_fill(0, doubtful, CODES[status])
-            verdict.upper = verdict.upper.index_fill(0, doubtful, math.inf)
-        elif len(doubtful):
-            verdict = verdict.put(doubtful, _solve_chunks(request, index[doubtful], monitor))
+def find_verdict(request: Request, monitor: Monitor, numbers: Tensor | None = None) -> Verdict:
+    """The flat verdict on the instances `numbers`, or on all. What a sliced copy gave is confirmed on the game."""
+    results = Results(request, numbers)
+    work_through(request, monitor, results)
+    verdict = results.final(monitor.cause)
+    if not request.guessed:
+        return verdict
+    with monitor.deferring_interrupts():
+        # Where time runs out first, no claim stands.
+        mask = verdict.has(Status.CONVERGED, Status.LOCAL, Status.INFEASIBLE, Status.UNBOUNDED)
+        with contextlib.suppress(deadline.Abandoned), deadline.abandoning(grace=True):
+            mask = unconfirmed(request, results.numbers, verdict) if mask.any() or not monitor.stopped else mask
+    (doubtful,) = mask.nonzero(as_tuple=True)
+    if len(doubtful) and not monitor.stopped:
+        results.reopen(results.numbers[doubtful])
+        work_through(request, monitor, results)
+        return results.final(monitor.cause)
+    verdict.status = verdict.status.index_fill(0, doubtful, CODES[monitor.cause or Status.OUT_OF_STEPS])
+    verdict.upper = verdict.upper.index_fill(0, doubtful, math.inf)
     return verdict
-
-
-def _solve_chunks(request: Request, index: Tensor, monitor: Monitor) -> Verdict:
-    size, comfortable = request.capacity, max(1, _COMFORTABLE_BYTES // request.instance_bytes)
-    if index.is_cpu and len(index) > 2 * comfortable and request.select(index[:2]).is_sliced:
-        size = min(size, comfortable)
-    verdicts: list[Verdict] = []
-    for part in index.tensor_split(-(-len(index) // size)):
-        if monitor.interrupted or (verdicts and deadline.expired()):
-            break
-        with monitor.catching_interrupts():
-            strategy = Strategy(request, None if len(part) == math.prod(request.batch) else part, monitor)
-            try:
-                strategy.finish()
-            finally:
-                verdicts.append(strategy.verdict)
-                monitor.done += len(part)
-    if len(left := index[sum(len(done.steps) for done in verdicts) :]):
-        verdicts.append(_unstarted(request, left, Status.INTERRUPTED if monitor.interrupted else Status.OUT_OF_TIME))
-    return Verdict.concatenate(verdicts)
-
-
-def _unstarted(request: Request, index: Tensor, status: Status) -> Verdict:
-    game, size = request.select(index), request.game.layout.size
-    x0 = None if request.x0 is None else request.x0.expand(*request.batch, size).reshape(-1, size)[index]
-    return Verdict.unstarted(game, default_start(game, x0, index.shape), status)

@@ -17,7 +17,7 @@ from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint, Inequality
 from ..constraints._frame import Frame
 from ..constraints._nonlinear import Form, Nonlinear
-from . import _arguments, _probes
+from . import _arguments, _probes, _subclasses
 
 # Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
 _SHORTCUTS = (
@@ -66,6 +66,8 @@ class PseudoGame(nn.Module):
     _casts: ClassVar[tuple[str, ...]] = ()
     # A subclass has its own `forward(a)`, which then gives the utilities.
     _own_forward: ClassVar[bool] = False
+    # The names of the library's methods, or `None` if the class has replaced any.
+    _library_methods: ClassVar[frozenset[str] | None] = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -73,6 +75,7 @@ class PseudoGame(nn.Module):
         def depth(name: str) -> int:
             return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
 
+        cls._library_methods = _subclasses.library_methods(cls)
         cls._own_forward = cls.forward is not PseudoGame.forward and _arguments.takes_one_argument(cls.forward)
         written = min(depth("utilities"), depth("forward")) if cls._own_forward else depth("utilities")
         for name in _SHORTCUTS:
@@ -364,7 +367,7 @@ class PseudoGame(nn.Module):
 
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""
-        return type(self).__module__.startswith("torchgne.") and "utilities" not in vars(self)
+        return self._library_methods is not None and self._library_methods.isdisjoint([*vars(self), *self._modules])
 
     def _is_smooth(self) -> bool:
         """Whether the utilities are known to have no kinks."""

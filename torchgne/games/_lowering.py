@@ -33,13 +33,14 @@ def require_game(game: Any) -> None:
         )
 
 
-def lower_plain(game: PseudoGame) -> LoweredGame | None:
-    """`lower`, for a game that has closed forms and no code that needs checking."""
+def lower_plain(game: PseudoGame, *, tracking: bool) -> LoweredGame | None:
+    """`lower`, for a game that has closed forms, no code that needs checking, and nothing to differentiate."""
     has_forms = type(game)._affine_field is not PseudoGame._affine_field or _has_closed_jacobian(game)
     if not (has_forms and _validation.is_plain(game)):
         return None
-    source = _Source(game, False)
-    return LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._dtype_marker, widens=True)
+    source = _Source(game, True)
+    lowered = LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._dtype_marker, widens=True)
+    return None if tracking and (source.holds_trainable_data() or lowered.has_trainable_rows()) else lowered
 
 
 def _has_closed_jacobian(game: PseudoGame) -> bool:
@@ -143,6 +144,7 @@ class _Source:
         return self.game.is_general
 
     def holds_trainable_data(self) -> bool:
+        """Whether a tensor of the game's own, outside its constraints, requires a gradient."""
         held = (*self.game._buffers.values(), *self.game._parameters.values(), *vars(self.game).values())
         return any(data.requires_grad for data in held if isinstance(data, Tensor))
 

@@ -23,4 +23,7 @@ def inside(region: Region, batch: torch.Size, count: int) -> Tensor:
     draws = left_axis(fixed_uniform((count, lower.shape[-1]), lower, seed=4), len(batch))
     reach = torch.tensor(_PROBE_REACH, device="cpu")[:count].to(lower)
     reach = left_axis(reach[:, None], len(batch))
-    return region.clamp(region.center(batch).lerp(lower.lerp(upper, draws), reach)).detach()
+    # Without rows, instances that share their bounds share their probes.
+    center = region.center(batch if region.count else lower.shape[:-1])
+    probes = region.clamp(center.lerp(lower.lerp(upper, draws), reach)).detach()
+    return probes.expand(count, *batch, -1).contiguous()

@@ -10,9 +10,7 @@ from .._core.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from .._core.layout import Layout
 from .._core.sparse import Pattern, Placed, Sparse, assemble, on_host, scattered
 from .._core.tensors import WIDE, matvec, sparse_entries
-
-# The roundings of its diagonal by which a block may fail to be semidefinite, as a stored Laplacian does.
-_ROUNDINGS = 16
+from .._core.tolerances import ROUNDINGS
 
 
 class DenseCosts:
@@ -97,6 +95,6 @@ class SparseCosts:
         matrix = hessian.pattern.csr(on_host(hessian.values))
         diagonal, sizes = matrix.diagonal(), abs(matrix) @ np.ones(self.layout.size)
         # A variable that enters linearly has no entries, and a 1 in their place changes nothing.
-        shift = _ROUNDINGS * eps * diagonal + (sizes == 0)
+        shift = ROUNDINGS * eps * diagonal + (sizes == 0)
         # By Gershgorin's theorem, a dominant diagonal spares the factorisation.
         return bool((2 * diagonal + shift >= sizes).all()) or is_positive_definite(matrix + lazy_scipy.diags(shift))

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .._core import autodiff, broadcasting
 from .._core.tensors import finite_or_zero, fixed_uniform, select
+from .._core.tolerances import CHAINED_ROUNDINGS
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint
@@ -22,8 +23,8 @@ from ._arguments import takes_one_argument
 from ._base import PseudoGame
 
 _VALIDATING: ContextVar[tuple[int, ...]] = ContextVar("validating", default=())
-# The share of the way between two probes that a trial deviation goes, and the roundings in which it may be lost.
-_NEAR, _ROUNDINGS = 0.1, 64
+# The share of the way between two probes that a trial deviation goes.
+_NEAR = 0.1
 
 
 def validate(game: PseudoGame) -> None:
@@ -106,7 +107,7 @@ def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
                 "NetworkGame, a player's utility may depend only on their own action and the aggregate, or their "
                 "neighbours' sum.)"
             )
-    rounding = _ROUNDINGS * torch.finfo(a.dtype).eps * stay.abs().amax(-1, keepdim=True)
+    rounding = CHAINED_ROUNDINGS * torch.finfo(a.dtype).eps * stay.abs().amax(-1, keepdim=True)
     suspect = (deviate - stay).abs() > rounding
     try:
         for point in (a, near):

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._certify.bounds import Bounds, tight_bounds
+from .._certify.independence import require_independent
+from .._certify.profile import Profile
 from .._core import autodiff
 from .._core.eager import eager
-from .._core.tensors import check_count, check_positive
+from .._core.tensors import check_count, check_positive, rounded
 from ..games import PseudoGame
 from ..games._lowering import lower_checked, require_game
-from ._bounds import Bounds, tight_bounds
-from ._independence import require_independent
-from ._profile import Profile
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,6 @@ def checked_bounds(source: PseudoGame, a: Any, kind: str, **options: Any) -> Bou
             response = bounds.response.to(game.dtype)
             game.source.require_unmixed(profile, claimed & response.isfinite().all(-1), response)
         return bounds
-
-
-def rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
-    """A bound in `dtype`, rounded in the direction that keeps it true."""
-    if bound.dtype == dtype:
-        return bound
-    near = bound.to(dtype)
-    wrong_side = near < bound if towards > 0 else near > bound
-    return torch.where(wrong_side, near.nextafter(torch.full_like(near, towards)), near)
 
 
 @eager

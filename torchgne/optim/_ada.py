@@ -10,13 +10,13 @@ from .._core.ascent import (
     FARTHEST_MOVE,
     STEP_FACTOR,
     STEP_RANGE,
-    SUFFICIENT,
     Ascended,
     ascend,
     first_step,
     spectral_step,
 )
 from .._core.tensors import check_count, check_positive, norm, select
+from .._core.tolerances import ARMIJO
 from .._lowered.projecting import Projector
 from ..games import PseudoGame
 from ._base import GameOptimizer, Params, Projection, State, StepSize
@@ -148,7 +148,7 @@ class ADA(GameOptimizer):
             # The set is convex, so the whole segment is feasible.
             trial = a + share.unsqueeze(-1) * direction
             there, _ = self._respond(trial, here.x, pending, state, options, project)
-            good = pending & there.value.isfinite() & (there.value <= ceiling + SUFFICIENT * share * promised)
+            good = pending & there.value.isfinite() & (there.value <= ceiling + ARMIJO * share * promised)
             result, response = select(good, trial, result), select(good, there.x, response)
             state["inner_scale"] = torch.where(good, there.step, state["inner_scale"])
             pending = pending & ~good

@@ -294,6 +294,10 @@ class GameOptimizer(torch.optim.Optimizer):
         """Where the method has solved its own equations, if it can tell."""
         return None
 
+    def _choices(self) -> Tensor | None:
+        """The subgradients that the method has chosen at the game's kinks, if it chooses any."""
+        return None
+
     def _resting(self) -> Tensor | None:
         """The instances that wait for others, so that the next step is not theirs."""
         return None

@@ -14,6 +14,7 @@ from .._core.kkt_start import MARGIN
 from .._core.kkt_state import SOLVED, KKTState
 from .._core.problem import Problem
 from .._core.tensors import WIDE, check_positive, finite_or_zero, join, select
+from .._core.tolerances import ROUNDINGS
 from .._lowered.constant import ConstantJacobian
 from .._lowered.equilibrium import equilibrium_problem
 from .._lowered.footprint import require_newton_fits
@@ -22,16 +23,13 @@ from ..games import ModuleGame, PseudoGame
 from ..games._lowering import require_game
 from ._base import GameOptimizer, Params, Projection, State
 
-# Those by which two evaluations of the same game may differ.
-_ROUNDINGS = 16
 
-
-@dataclass(frozen=True)
+@dataclass
 class Start:
     """What `solve` knows of a start.
 
     Attributes:
-        warm: it may be near a solution.
+        warm: it may be near a solution, in all instances or in some.
         patient: nobody looks at the steps on the way.
         margin: the share of the box by which it is moved off the bounds.
         held: the values of the variables to hold still, and NaN for the others.
@@ -41,9 +39,9 @@ class Start:
         on_face: which were put on a face of the set, to find the solutions there.
     """
 
-    warm: bool = True
+    warm: Tensor | bool = True
     patient: bool = False
-    margin: float = MARGIN
+    margin: Tensor | float = MARGIN
     multipliers: Tensor | None = None
     held: Tensor | None = None
     give: Tensor | None = None
@@ -124,7 +122,7 @@ class Newton(GameOptimizer):
             self._solver = solver
         spent: Tensor | int = 0
         if last is None and self._start.lifted:
-            lifted, eps = self._start.lifted, torch.finfo(profile.dtype).eps if self._start.warm else None
+            lifted, eps = self._start.lifted, torch.finfo(profile.dtype).eps if self._start.warm is True else None
             y, ownership = self._start.multipliers, lifted.original.ownership
             lifted.begin(solver, x, ownership.pairs(y) if ownership and y is not None else y, eps, self._start.margin)
         elif last is None:
@@ -158,6 +156,10 @@ class Newton(GameOptimizer):
             return y
         return problem.ownership.table(y, problem.region.count)
 
+    def _choices(self) -> Tensor | None:
+        x, lifted = self._own_state.get("x"), self._start.lifted
+        return None if x is None or lifted is None else lifted.split(x)[1]
+
     def _resting(self) -> Tensor | None:
         return self._own_state.get("waiting")
 
@@ -187,5 +189,5 @@ def _witness(solver: KKTSolver) -> tuple[Tensor, Tensor]:
     parts = [point.field, point.values, point.price_rows.transpose(solver.state.y), region.lower, region.upper]
     slopes, exact = scales.slope_squares.sqrt(), torch.zeros_like(x)
     units = join([slopes, scales.value_squares.sqrt(), slopes, exact, exact], x)
-    rounding = _ROUNDINGS * problem.eps * problem.size(point, scales).unsqueeze(-1) * units
+    rounding = ROUNDINGS * problem.eps * problem.size(point, scales).unsqueeze(-1) * units
     return join(parts, x).nan_to_num(), finite_or_zero(rounding)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from .._certify.bounds import tight_bounds
+from .._certify.profile import Profile
+from .._certify.verdict import Verdict
 from .._core import transforms
-from .._driver.verdict import Verdict
 from .._lowered.game import LoweredGame
-from ..measures._bounds import tight_bounds
-from ..measures._profile import Profile
 
 # Per-player curves beyond this many would drown the dashboard.
 _PLAYERS_SHOWN = 16

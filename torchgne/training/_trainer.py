@@ -11,18 +11,19 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from .._certify.independence import require_independent
+from .._certify.verdict import Verdict
 from .._core import autodiff, transforms
 from .._core.eager import eager_loop
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
 from .._driver import storage
 from .._driver.loop import Observer, Schedule, drive, every
+from .._driver.packaging import solution_of
 from .._driver.run import PATIENCE, Run
 from .._driver.solution import Solution, report
-from .._driver.verdict import Verdict
 from .._errors import CheckpointError, warn
 from ..games import ModuleGame
-from ..measures._independence import require_independent
 from ..optim import GameOptimizer
 from . import _checkpoint, _metrics, _scheduler
 from ._log import RunLog
@@ -125,21 +126,22 @@ class Trainer:
         game = self.optimizer._lowered
         with autodiff.no_graph(), transforms.uncompiled():
             require_independent(game, verdict.profile, verdict.converged | verdict.local)
-            solution = verdict.solution(game)
+            solution = solution_of(verdict, game)
         # A game of modules is never certified, so that is no news.
         if strict or game.certifiable or not verdict.finite.all():
             report(solution, strict)
         return solution
 
-    def _drive(self, budget: Tensor | int, tol: float | None, due: Schedule, *, recorded: bool = True) -> Verdict:
-        """Unless `recorded`, it keeps no history."""
+    def _drive(
+        self, budget: Tensor | int, tol: float | None, due: Schedule, *, recorded: bool = True, passive: bool = False
+    ) -> Verdict:
+        """Unless `recorded`, it keeps no history. If `passive`, the certificates on the way decide nothing."""
         with self._log.opened(), autodiff.no_graph(), self._bar(budget) as bar:
             if self._data is not None and self.optimizer.game.batch is None:
                 self._data.advance()
-            run, recorder = (
-                Run(self.optimizer, budget, tol, self._patience, self._steps, recorded),
-                _Recorder(self, bar),
-            )
+            run = Run(self.optimizer, budget, tol, self._patience, self._steps, recorded)
+            run.passive = passive
+            recorder = _Recorder(self, bar)
             verdict = drive(run, due, recorder, self.step, self._best)
         self._stopped, self._interrupted = recorder.stopped, run.interrupted
         return verdict

@@ -12,15 +12,16 @@ from .. import deadline, player_patterns
 from ..jacobians import PlayerMatrices, SeparableJacobian
 from ..jacobians.separable import BLOCK_WIDTH
 from ..tensors import TINY, finite_or_zero, matvec, norm, select
+from ..tolerances import STEP_RESIDUAL
 from . import opaque
 from .system import DUAL_SHIFT, Factor, Solve, System
 
 Operator = Callable[[Tensor], Tensor]
 
-# The vectors kept between restarts, and the most restarts for a step and for an exact solve.
+# The vectors kept between restarts, and the most restarts for an exact solve.
 _BASIS, _STEP_RESTARTS, _EXACT_RESTARTS = 40, 10, 50
-# The relative residual that is sought for a step and for an exact solve, and that which spoils a derivative.
-_STEP_RESIDUAL, _EXACT_RESIDUAL, _SPOILING_RESIDUAL = 1e-7, 1e-13, 1e-8
+# The relative residual that is sought for an exact solve, and that which spoils a derivative.
+_EXACT_RESIDUAL, _SPOILING_RESIDUAL = 1e-13, 1e-8
 # A restart that leaves more than this share of the residual is the last.
 _STAGNATION = 0.95
 
@@ -87,7 +88,7 @@ def diagonal_factor(system: System) -> Solve:
 def gmres(operator: Operator, precondition: Operator, rhs: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
     """The solution and its relative residual, for each instance. Restarts also mend the preconditioner's rounding."""
     size = norm(rhs)
-    goal = (_EXACT_RESIDUAL if exact else _STEP_RESIDUAL) * size
+    goal = (_EXACT_RESIDUAL if exact else STEP_RESIDUAL) * size
     x, residual, error, running = torch.zeros_like(rhs), rhs, size, size > 0
     for restart in range(_EXACT_RESTARTS if exact else _STEP_RESTARTS):
         if not running.any() or (restart and deadline.expired()):

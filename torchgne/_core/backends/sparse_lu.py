@@ -6,13 +6,11 @@ from torch import Tensor
 
 from ..sparse import Pattern, Placed, Sparse, assemble
 from ..tensors import TINY
+from ..tolerances import ROUNDING_RESIDUAL, STEP_RESIDUAL
 from . import opaque
 from .ordering import MOST_ENTRIES, Ordering, ordering
 from .sparse_factors import Factors
 from .system import DUAL_SHIFT, PRIMAL_SHIFT, RIGID, Solve, System
-
-# The relative residual at which refinement ends, for a step and for an exact solve.
-_STEP_RESIDUAL, _EXACT_RESIDUAL = 1e-7, 1e-14
 
 
 class Assembled:
@@ -55,7 +53,7 @@ class Assembled:
         (rows, columns), left, right = self.matrix.positions, self.left, self.right
         values = self.matrix.values * left.index_select(-1, rows) * right.index_select(-1, columns)
         # These scalings, of the rows and inversely of the columns, would make a potential game's matrix symmetric.
-        balance, residual = (right / left).sqrt(), _EXACT_RESIDUAL if self.system.exact else _STEP_RESIDUAL
+        balance, residual = (right / left).sqrt(), ROUNDING_RESIDUAL if self.system.exact else STEP_RESIDUAL
         variables = self.system.p.shape[-1]
         instances = [
             Factors(order, own, balanced, variables, residual)

@@ -70,17 +70,24 @@ class LiftedProblem(Problem):
     def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
         return v[..., : self.width], v[..., self.width :]
 
-    def cold_start(self, x: Tensor, margin: float = MARGIN) -> tuple[Tensor, Tensor]:
+    def cold_start(self, x: Tensor, margin: Tensor | float = MARGIN) -> tuple[Tensor, Tensor]:
         """A start, and the shares of the box by which to keep it off the bounds."""
         kinks, in_ball = self.kinks, self.kinks.in_ball
         # On a guarded kink, the curvature is all but infinite, and no step would leave it.
-        x = move_inside(self.original, x + _OFF_KINKS * kinks.nudge if margin and kinks.guarded.any() else x, margin)
+        if kinks.guarded.any():
+            x = x + _OFF_KINKS * kinks.nudge * (margin > 0)
+        x = move_inside(self.original, x, margin)
         choices = kinks.used * kinks.best_choices(kinks.arguments(self.functions, x))
         margins = pad(_CHOICE_MARGIN * (~in_ball).to(x), (self.width, 0))
         return torch.cat([x, torch.where(in_ball, (1 - 2 * _CHOICE_MARGIN) * choices, choices)], -1), margins
 
     def begin(
-        self, solver: KKTSolver, x: Tensor, y: Tensor | None = None, eps: float | None = None, margin: float = MARGIN
+        self,
+        solver: KKTSolver,
+        x: Tensor,
+        y: Tensor | None = None,
+        eps: float | None = None,
+        margin: Tensor | float = MARGIN,
     ) -> None:
         """Starts a solver. If `x` is stored with precision `eps`, the kinks on which it lies are tried first."""
         start, margins = self.cold_start(x, margin)

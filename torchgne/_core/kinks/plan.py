@@ -13,6 +13,7 @@ from ..caching import cached_property
 from ..region import Region
 from ..sparse import scattered
 from ..tensors import WIDE, finite_or_zero, fixed_uniform
+from ..tolerances import CHAINED_ROUNDINGS
 from .choosing import Choice, chosen
 
 # Kinks are sought this share of each variable's length away from the point, where no slope vanishes by chance.
@@ -20,8 +21,8 @@ _NUDGE = 1e-3
 # An argument belongs to one instance if the number that its slopes give is this near a whole one.
 _WHOLE = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
-# A point lies on a kink if the argument is within this share of its reach, or this many roundings of the point.
-_NEAR, _ROUNDINGS = 1e-9, 64
+# A point lies on a kink if the argument is within this share of its reach, or within rounding.
+_NEAR = 1e-9
 # The least value of a guarded kink, as a share of its reach. It is just above the rounding, which a root would magnify.
 _FLOOR = 1e-14
 
@@ -205,7 +206,7 @@ class Kinks:
 
     def touched(self, arguments: Tensor, eps: float) -> Tensor:
         """The columns of the kinks on which a point lies that is stored with precision `eps`."""
-        return self.used & (self.totals(arguments.square()).sqrt() <= max(_NEAR, _ROUNDINGS * eps) * self.reach)
+        return self.used & (self.totals(arguments.square()).sqrt() <= max(_NEAR, CHAINED_ROUNDINGS * eps) * self.reach)
 
     def best_choices(self, arguments: Tensor) -> Tensor:
         """Those that give the kinks their true values, and the middle one at a tie."""

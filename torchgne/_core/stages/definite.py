@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from ..tensors import TINY, finite_or_zero
+from ..tolerances import ROUNDING_RESIDUAL
 from .jacobian import StageJacobian
 from .rows import StageRows
-
-# A stage's matrix counts as semidefinite within this share of its diagonal.
-_ROUNDING = 1e-14
 
 
 def _is_definite(matrices: Tensor) -> Tensor:
@@ -18,7 +16,7 @@ def _is_definite(matrices: Tensor) -> Tensor:
 
 
 def _is_semidefinite(matrices: Tensor) -> Tensor:
-    return _is_definite(matrices + torch.diag_embed(_ROUNDING * matrices.diagonal(0, -2, -1).abs() + TINY**0.5))
+    return _is_definite(matrices + torch.diag_embed(ROUNDING_RESIDUAL * matrices.diagonal(0, -2, -1).abs() + TINY**0.5))
 
 
 def stage_test(jacobian: StageJacobian, rows: StageRows | None, weights: Tensor) -> Callable[[Tensor], Tensor]:

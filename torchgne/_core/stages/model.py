@@ -16,6 +16,7 @@ from ..host import might_any
 from ..layout import Layout, layout_of
 from ..selection import Selection
 from ..tensors import WIDE, broadcast, fixed_uniform
+from ..tolerances import CHAINED_ROUNDINGS
 from . import pointwise
 from .pointwise import Compression, Function
 from .recurrence import Recurrence, later
@@ -28,8 +29,6 @@ _REMEMBERED = 3
 _SHORT = 200
 # A multiplication in a banded LU, with its assembly, takes as long as about this many in a dense one.
 _BANDED_COST = 30
-# The roundings by which an earlier solve and a step of the dynamics may have missed a limit.
-_ROUNDINGS = 64
 
 
 @dataclass(frozen=True)
@@ -172,7 +171,7 @@ class Stages:
             if not might_any(lacking > 0):
                 return None
             sizes = path.x.abs().cummax(0).values[1:].movedim(0, -2)
-            rounding = _ROUNDINGS * (torch.finfo(self.x0.dtype).eps * sizes + torch.finfo(WIDE).eps)
+            rounding = CHAINED_ROUNDINGS * (torch.finfo(self.x0.dtype).eps * sizes + torch.finfo(WIDE).eps)
             slight = (lacking > 0) & (lacking <= (path.path_rows.abs() @ rounding.unsqueeze(-1)).flatten(-3))
             if not might_any(slight):
                 return None

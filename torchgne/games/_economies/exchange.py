@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._algorithms.incomes import Incomes
+from ..._algorithms.market_clearing import clear
 from ..._core.tensors import WIDE, finite_or_zero, matvec
 from ...constraints import Box, Inequality, Simplex
 from .._base import PseudoGame
 from .._data import GameData, profile_of
-from .clearing import clear
-from .incomes import Incomes
 from .preferences import Preferences, check_valuations, first
 
 
@@ -82,7 +82,7 @@ class ExchangeEconomy(PseudoGame):
 
     def suggested_start(self) -> tuple[Tensor, Tensor]:
         weights, owned = (part.expand(*self.batch_shape, -1, -1) for part in self._shares(WIDE))
-        x, values = clear(self._preferences, weights, Incomes(endowments=owned))
+        x, values = clear(self._preferences.kind, self._preferences.rho, weights, Incomes(endowments=owned))
         values = values / values.sum(-1, keepdim=True)
         profile, households = torch.cat([x.flatten(-2), values], -1), weights.shape[-2]
         # What one more unit of income is worth to each household.

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._algorithms.incomes import Incomes
+from ..._algorithms.market_clearing import clear
 from ..._core.tensors import WIDE, as_data
 from ...constraints import AggregateCap, Box, Constraint
 from .._aggregative import AggregativeGame
 from .._data import GameData, multipliers_of, profile_of
-from .clearing import clear
-from .incomes import Incomes
 from .preferences import Preferences, check_valuations
 
 
@@ -58,7 +58,7 @@ class FisherMarket(AggregativeGame):
 
     def _is_concave(self) -> bool:
         # Training may move the data, but valuations and budgets below 0 count as 0.
-        return self._is_built_in() and "player_utilities" not in vars(self) and bool((self.supplies > 0).all())
+        return self._is_built_in() and bool((self.supplies > 0).all())
 
     def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
         preferences, weights, budgets = self._preferences, self._weights_of_goods(), torch.atleast_1d(self.budgets)
@@ -72,7 +72,7 @@ class FisherMarket(AggregativeGame):
         supplies, budgets = (torch.atleast_1d(data).to(WIDE) for data in (self.supplies, self.budgets))
         weights = self._preferences.weights(self.valuations.to(WIDE), supplies).expand(*self.batch_shape, -1, -1)
         budgets = budgets.expand(weights.shape[:-1])
-        x, values = clear(self._preferences, weights, Incomes(budgets=budgets))
+        x, values = clear(self._preferences.kind, self._preferences.rho, weights, Incomes(budgets=budgets))
         return x.flatten(-2), torch.cat([0 * x.flatten(-2), values * budgets.sum(-1, keepdim=True)], -1)
 
     def prices(self, solution: Any) -> Tensor:

@@ -56,7 +56,10 @@ class Roads:
                 return potentials
             # Each link is charged its own rounding, so that none is left to gather around a cycle.
             np.minimum.at(potentials, self.heads[better], (offered + allowed)[better])
-        raise ValueError("tolls are so negative that a cycle of links pays for driving round it")
+        raise ValueError(
+            "tolls are so negative that a cycle of links pays for driving round it. If a cycle is meant to cost 0, "
+            "give the times and tolls in the game's own dtype, as a float64 game sees the rounding of float32 data."
+        )
 
     def shortest(self, costs: np.ndarray, rounding: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """`(zones, nodes)` each: the least cost from each zone to each node, and the last link on the way, or -1.

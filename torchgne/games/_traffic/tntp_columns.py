@@ -10,12 +10,12 @@ _LONGEST = 1000
 _HEADINGS = {
     "init_node": r"(init|from|tail)(node)?",
     "term_node": r"(term|to|head)(node)?",
-    "capacity": r"cap(acity)?",
+    "capacity": r"cap(acity)?|cap.*(vph|veh).*",
     "length": r"length",
-    "free_flow_time": r"(freeflow(travel)?)?time|fftt?",
+    "free_flow_time": r"(freeflow(travel)?)?time|fftt?|t0",
     "b": r"b|alpha",
     "power": r"power|beta",
-    "toll": r"tolls?",
+    "toll": r".*toll.*|fees?|charges?",
     "speed": r".*speed.*",
     "type": r"(link)?type",
     "lanes": r".*lanes",
@@ -25,7 +25,7 @@ _HEADINGS = {
 def columns(comments: list[str], width: int) -> list[str]:
     """The names of `width` fields, by the last of the `comments` that heads them all, or else in the standard order.
 
-    An unknown heading keeps the standard meaning of its place.
+    An unknown heading keeps the standard meaning of its place, unless all the needed ones are known.
     """
     standard = [*STANDARD, *["unnamed"] * width][:width]
     headed = [comment.lower() for comment in comments if len(comment) <= _LONGEST and "cap" in comment.lower()]
@@ -34,9 +34,12 @@ def columns(comments: list[str], width: int) -> list[str]:
         line = comment.rsplit(";", 1)[0]
         for headings in (line.split("\t"), _words(line)):
             names = [_named(heading) for heading in headings if heading.strip("; ")]
-            if len(names) != width or "capacity" not in names:
+            if len(names) != width or not ("capacity" in names or set(NEEDED[:2]) <= set(names)):
                 continue
             spare = ["unnamed" if usual in names else usual for usual in standard]
+            if set(NEEDED) <= set(names):
+                # The file speaks our language, and so would have called a toll a toll.
+                spare = ["unnamed"] * width
             found = [name or other for name, other in zip(names, spare)]
             whole = all(found.count(name) == 1 for name in NEEDED)
             # Where a column is left out, the standard order would shift the later ones.

@@ -7,21 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._algorithms import routing
+from ..._algorithms.route_flows import Links
 from ..._core.sparse import indices, on_host
 from ..._core.tensors import WIDE, as_data, as_matrix, check_count, check_positive, register
+from ..._core.tolerances import FEW_ROUNDINGS
 from ...constraints import AggregateCap, Constraint
 from .._aggregative import AggregativeGame
 from .._data import GameData, multipliers_of, profile_of
-from . import routing, tntp
+from . import tntp
 from .roads import Roads
-from .route_flows import Links
 
 # With up to this many flows in each of more than this many instances, the batched KKT solver beats a loop over routes.
 _FEW_FLOWS, _FEW_INSTANCES = 500, 16
 # Beyond this many links, the dense matrix of that start would take over 500 MB.
 _MOST_ROUTED_LINKS = 8000
-# Those that a link's time and toll may have gathered. A cycle whose cost is 0 within them does not pay.
-_ROUNDINGS = 4
 _LINK_DATA = ("free_flow_time", "capacity", "b", "power", "tolls")
 
 
@@ -173,7 +173,7 @@ class Wardrop(AggregativeGame):
         named = [getattr(self, name) for name in _LINK_DATA]
         named.append(torch.tensor(torch.inf) if limits is None else limits.capacity)
         time, capacity, b, power, tolls, limit = (on_host(data.to(WIDE).expand(shape)[index]) for data in named)
-        rounding = _ROUNDINGS * torch.finfo(self.dtype).eps * (time + np.abs(tolls))
+        rounding = FEW_ROUNDINGS * torch.finfo(self.dtype).eps * (time + np.abs(tolls))
         return Links(time + tolls, time * b, np.where(capacity > 0, capacity, 1), power, limit, rounding)
 
     def _needs_routes(self) -> bool:

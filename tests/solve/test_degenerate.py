@@ -1,0 +1,116 @@
+"""Games whose equilibria or multipliers are not unique. A bound that holds is accepted."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+import torchgne as tg
+from tests.support.degenerate import Stopping, poker, sequence_form, stop_or_go, stopping_problem
+from tests.support.games import close, functional
+from tests.support.investment import FIRMS, risky_investment
+from tests.support.methods import only
+from tests.support.power import power_market
+from torchgne import constraints as C
+
+
+def by_potential(game):
+    """The market's field is affine and symmetric, so its VE solves a quadratic program."""
+    zero = torch.zeros(sum(game.dims), dtype=torch.float64)
+
+    def slopes(a):
+        return torch.cat([part[i] for i, part in enumerate(torch.func.jacrev(game)(a).split(game.dims, -1))])
+
+    q, M = slopes(zero).numpy(), -torch.func.jacrev(slopes)(zero).numpy()
+    rows = torch.autograd.functional.jacobian(game.constraints, zero).numpy()
+    x = cp.Variable(len(q))
+    potential = q @ x - cp.quad_form(x, cp.psd_wrap(M)) / 2
+    cp.Problem(cp.Maximize(potential), [rows @ x + game.constraints(zero).numpy() >= 0]).solve(cp.CLARABEL)
+    return torch.tensor(x.value)
+
+
+@pytest.mark.parametrize(("cap", "tax"), [(1e5, 55), (1e5, 70), (5e3, 0), (0, 0), (1e6, 0), (1e9, 0)])
+@only("first run")
+def test_a_power_market_needs_one_run(cap, tax):
+    market = power_market(24, cap, tax)
+    solution = tg.solve(market.game, strict=True)
+    # A cap of 1e9 would spoil the reference's scaling, and binds no more than one of 1e6.
+    reference = by_potential(power_market(24, min(cap, 1e6), tax).game)
+    close(market.prices(solution.profile), market.prices(reference), 1e-2)
+    assert solution.steps < 40
+
+
+@only("first run")
+def test_a_week_of_hours_keeps_to_its_cap():
+    market = power_market(168, 84000.0)
+    close(market.emissions(tg.solve(market.game, strict=True).profile), 84000, 1e-6)
+
+
+@only("first run")
+def test_a_permit_player_finds_the_price_of_the_cap():
+    market = power_market(72, 43200.0, permit_player=True)
+    close(tg.solve(market.game, strict=True).profile[-1], 67.582, 1e-3)
+    close(tg.solve(power_market(72, 43200.0).game, strict=True).multipliers[-1], 67.582, 1e-3)
+
+
+def guarantee(payoffs, rows):
+    """The least that a plan for `rows` can make of these payoffs."""
+    return scipy.optimize.linprog(payoffs, A_eq=rows, b_eq=np.eye(1, len(rows))[0]).fun
+
+
+# Kuhn's value is -1/18. Leduc's is that of Southey and others' game, as OpenSpiel gives it.
+@pytest.mark.parametrize(
+    ("tree", "value"), [(stop_or_go, 0), (lambda: poker(3, 1, (1,), 1), -1 / 18), (poker, -0.0856064)]
+)
+@only("first run")
+def test_sequence_forms(tree, value):
+    A, first, second = tree()
+    game = sequence_form(A, first, second)
+    x, y = (plan.numpy() for plan in game.split(tg.solve(game, strict=True).profile))
+    close([guarantee(x @ A, second), -guarantee(-A @ y, first)], [value, value], 1e-7)
+
+
+@pytest.mark.parametrize("points", [6000, 7000, 10_000])
+def test_optimal_stopping(points):
+    B, q = stopping_problem(points)
+    z = tg.solve(Stopping(points), strict=True).profile.numpy()
+    assert np.abs(np.minimum(z, B @ z + q)).max() < 1e-9
+
+
+@only("first run")
+def test_cvar_with_kinks_agrees_with_its_smooth_form():
+    kinked, smooth = (tg.solve(risky_investment(kinked=kinked), strict=True) for kinked in (True, False))
+    capacity, reference = (solution.profile.reshape(FIRMS, -1)[:, 0] for solution in (kinked, smooth))
+    close(capacity, reference, 1e-6)
+
+
+@only("first run")
+def test_a_worst_case_over_scenarios():
+    returns = 1 + np.random.default_rng(0).normal(size=(3, 40, 10)) / 2
+
+    def utilities(a):
+        x = a.unflatten(-1, (3, 10))
+        return (torch.tensor(returns) * x.unsqueeze(-2)).sum(-1).amin(-1) - (x * x.sum(-2, keepdim=True)).sum(-1) / 2
+
+    found = tg.solve(functional([10] * 3, utilities, C.Simplex()), strict=True).profile
+    x = cp.Variable((3, 10), nonneg=True)
+    worst = sum(cp.min(returns[i] @ x[i]) for i in range(3))
+    potential = worst - (cp.sum_squares(x) + cp.sum_squares(cp.sum(x, 0))) / 4
+    cp.Problem(cp.Maximize(potential), [cp.sum(x, 1) == 1]).solve(cp.CLARABEL)
+    close(found, x.value.ravel(), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@pytest.mark.parametrize(("upper", "accepted"), [(10, True), (None, False)])
+def test_a_faint_slope_matters_only_in_an_open_direction(upper, accepted):
+    game = functional([2], lambda a: 1e-14 * a[..., 1] - (a[..., 0] - 1) ** 2, C.Box(0, upper))
+    assert bool(tg.solve(game, [1, 1], max_steps=0).converged) == accepted
+
+
+@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+def test_a_helper_variable_hides_no_open_direction():
+    below_helper = C.LinearInequality([[0, 1, -1]], [0])
+    game = functional([3], lambda a: 1e-14 * a[..., 1] - (a[..., 0] - 1) ** 2, C.Box(0), below_helper)
+    assert not tg.solve(game, [1, 1, 1], max_steps=0).converged
+    assert not tg.solve(game).converged

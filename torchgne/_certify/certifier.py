@@ -1,0 +1,112 @@
+"""From a method's candidate to its verdict, by the cheapest bound that the facts allow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import duality
+from .._core.arrays import Array, stored, times
+from .._core.tensors import WIDE, cast, select
+from .._lowered.facts import Matrices, linearised
+from .._lowered.game import LoweredGame
+from .affine_bound import affine_bound
+from .assessment import assess
+from .closed_form import ClosedForm
+from .finite_bound import finite_bound
+from .verdict import Verdict
+
+
+@dataclass
+class Candidate:
+    """What a method proposes for each instance. Nothing in it is taken on trust.
+
+    Attributes:
+        profile: `(*batch, D)`, NaN where the method has none.
+        y: the rows' multipliers, if it knows them.
+        steps: the work that it took, in the method's own steps.
+        finished: the method's own stopping rule is met. Only these are judged.
+    """
+
+    profile: Tensor
+    y: Tensor | None
+    steps: Tensor
+    finished: Tensor
+
+    @staticmethod
+    def of_arrays(profile: Array, y: Array | None, steps: Array, finished: Array) -> "Candidate":
+        prices = None if y is None else torch.from_numpy(y)
+        return Candidate(torch.from_numpy(profile), prices, torch.from_numpy(steps), torch.from_numpy(finished))
+
+
+def certify(
+    candidate: Candidate, game: Callable[[], LoweredGame], matrices: Matrices | None, tol: float | None
+) -> Verdict:
+    """The verdict, with one batch axis. `game` gives the candidate's instances, which a closed form does not need."""
+    closed = None if matrices is None else _closed_form(candidate, game, matrices)
+    if matrices is not None and closed is not None:
+        closed.passes &= candidate.finished.numpy().ravel()
+        if tol is not None:
+            closed.passes &= closed.upper <= tol
+            closed.tol = np.full_like(closed.tol, tol)
+        short = Verdict.of_closed_form(closed, candidate.steps.flatten(), matrices.facts.game.dtype)
+        if not matrices.facts.convex or matrices.facts.field is not None or closed.passes.all():
+            return short
+        return short.where(short.converged, _by_duality(candidate, game(), tol))
+    return _by_duality(candidate, game(), tol)
+
+
+def _closed_form(candidate: Candidate, game: Callable[[], LoweredGame], matrices: Matrices) -> ClosedForm | None:
+    facts = matrices.facts
+    dtype = facts.game.dtype
+    if facts.tables is None and (candidate.y is None or (facts.field is None and not facts.convex)):
+        return None
+    x = _rows(candidate.profile)
+    with np.errstate(all="ignore"):
+        if facts.tables is not None:
+            return finite_bound(*matrices.tables, x, dtype)
+        assert candidate.y is not None
+        y = _rows(candidate.y)
+        if facts.field is None:
+            return _convex_bound(game(), matrices, stored(x, dtype), y)
+        if not matrices.monotone.any():
+            return None
+        found = affine_bound(matrices.affine, x, y, dtype)
+    found.passes &= matrices.monotone
+    return found
+
+
+def _rows(data: Tensor) -> Array:
+    array = cast(data, WIDE).numpy()
+    return array if array.ndim == 2 else array.reshape(data.shape[:-1].numel(), data.shape[-1])
+
+
+def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array) -> ClosedForm:
+    """A convex cost lies above its tangent, so the linearised game bounds the gains."""
+    point = torch.from_numpy(x).reshape(*game.batch_shape, -1)
+    radius = duality.RADIUS * duality.lengths(point)
+    lower, upper = duality.covered_box(game.constraints(WIDE).region, point, radius, torch.finfo(game.dtype).eps)
+    M, field = linearised(game, x)
+    tangent = replace(matrices.affine, M=M, q=field - times(M, x))
+    return affine_bound(tangent, x, y, game.dtype, _rows(upper - lower))
+
+
+def _by_duality(candidate: Candidate, game: LoweredGame, tol: float | None) -> Verdict:
+    # Side-by-side starts have axes of their own, and a flat candidate takes the game's.
+    batch = game.batch_shape if game.batch_shape and candidate.steps.numel() == game.batch_shape.numel() else None
+    batch = batch or candidate.steps.shape
+
+    def shaped(data: Tensor) -> Tensor:
+        return data.reshape(batch + data.shape[candidate.steps.ndim :])
+
+    profile = shaped(candidate.profile).to(game.dtype)
+    finished = shaped(candidate.finished)
+    steps = shaped(candidate.steps)
+    if not finished.all():
+        # The game's code may refuse the points at which a method gave up.
+        profile = select(finished, profile, game.constraints(WIDE).region.center(batch).to(profile))
+    y = None if candidate.y is None else shaped(candidate.y)
+    verdict = assess(game, profile, y, tol, finished, spent=steps).concluded(finished)
+    return replace(verdict, steps=steps).flattened()

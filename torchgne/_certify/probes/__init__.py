@@ -1,0 +1,1 @@
+"""Samples of the user's functions. They can refute what a bound assumes, and can prove nothing."""

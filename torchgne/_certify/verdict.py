@@ -1,0 +1,179 @@
+"""What the certificate says of each instance's best point, and what became of its run."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import cast as cast_type
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.tensors import WIDE, cast, select
+from .._lowered.game import LoweredGame
+from .closed_form import ClosedForm
+from .status import CODES, Status
+
+
+@dataclass
+class Verdict:
+    """Tensors with the batch axes first.
+
+    Attributes:
+        y, residual: the rows' multipliers, and the slopes that these leave to the bounds.
+        response: the best deviation found, and `lower` its gain.
+        estimate: it ranks points: `upper` as if the game were concave, or `lower` where that is more.
+        each: every player is within their own tolerance.
+        sharp: the slopes are balanced too, so that the profile itself is accurate. It stops a run, and vetoes nothing.
+        unresolved: rounding leaves nothing to improve.
+        on_kink: the bound rests on other subgradients than autograd's.
+        empty: the feasible set is proved empty.
+    """
+
+    profile: Tensor
+    y: Tensor
+    residual: Tensor
+    response: Tensor
+    upper: Tensor
+    lower: Tensor
+    estimate: Tensor
+    tol: Tensor
+    violation: Tensor
+    feasible: Tensor
+    finite: Tensor
+    concave: Tensor
+    variational: Tensor
+    each: Tensor
+    sharp: Tensor
+    unresolved: Tensor
+    on_kink: Tensor
+    empty: Tensor
+    status: Tensor
+    steps: Tensor
+    # Set if all of it came from this closed form, whose arrays make the solution faster than tensors do.
+    closed_form = cast_type("ClosedForm | None", None)
+
+    @staticmethod
+    def of_closed_form(closed: ClosedForm, steps: Tensor, dtype: torch.dtype) -> "Verdict":
+        """It holds for the instances that pass."""
+        profile = cast(torch.from_numpy(closed.profile), dtype)
+        upper = torch.from_numpy(closed.upper)
+        yes = torch.from_numpy(closed.passes)
+        no = torch.from_numpy(np.zeros_like(closed.passes))
+        verdict = Verdict(
+            profile=profile,
+            y=torch.from_numpy(closed.y),
+            residual=torch.from_numpy(closed.residual),
+            response=profile,
+            upper=upper,
+            lower=torch.from_numpy(np.zeros(len(closed.upper))),
+            estimate=upper,
+            tol=torch.from_numpy(closed.tol),
+            violation=torch.from_numpy(closed.violation),
+            feasible=yes,
+            finite=yes,
+            concave=yes,
+            variational=yes,
+            each=yes,
+            sharp=torch.from_numpy(closed.accurate),
+            unresolved=no,
+            on_kink=no,
+            empty=no,
+            status=torch.from_numpy(np.where(closed.passes, CODES[Status.CONVERGED], CODES[Status.STALLED])).long(),
+            steps=steps,
+        )
+        verdict.closed_form = closed
+        return verdict
+
+    @staticmethod
+    def unjudged(game: LoweredGame, profile: Tensor, status: Status) -> "Verdict":
+        """Nothing is known but the violation. It does not evaluate the utilities."""
+        region = game.constraints(WIDE).region
+        violation = region.violation(profile.to(WIDE))
+        far = torch.full_like(violation, math.inf)
+        no = torch.zeros_like(violation, dtype=torch.bool)
+        steps = torch.zeros_like(violation, dtype=torch.long)
+        rows = (game.layout.players, region.count) if game.is_general else (region.count,)
+        return Verdict(
+            profile=profile,
+            y=violation.new_zeros(*violation.shape, *rows),
+            residual=torch.zeros_like(profile, dtype=WIDE),
+            response=profile,
+            upper=far,
+            lower=-far,
+            estimate=far,
+            tol=torch.zeros_like(far),
+            violation=violation,
+            feasible=no,
+            finite=no,
+            concave=no,
+            variational=no | (not game.is_general),
+            each=no,
+            sharp=no,
+            unresolved=no,
+            on_kink=no,
+            empty=no,
+            status=steps + CODES[status],
+            steps=steps,
+        )
+
+    @property
+    def converged(self) -> Tensor:
+        return self.feasible & self.finite & self.each & (self.upper <= self.tol)
+
+    @property
+    def local(self) -> Tensor:
+        return self.feasible & self.finite & self.each & ~self.concave & (self.estimate <= self.tol)
+
+    def has(self, *statuses: Status) -> Tensor:
+        return torch.stack([self.status == CODES[status] for status in statuses]).any(0)
+
+    def concluded(self, judged: Tensor) -> "Verdict":
+        """With the status that the certificate alone gives: `stalled`, unless a `judged` instance passes."""
+        status = torch.full_like(self.status, CODES[Status.STALLED]).masked_fill(
+            judged & self.local, CODES[Status.LOCAL]
+        )
+        return replace(self, status=status.masked_fill(judged & self.converged, CODES[Status.CONVERGED]))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Verdict":
+        return Verdict(**{f.name: function(getattr(self, f.name)) for f in fields(self)})
+
+    def flattened(self) -> "Verdict":
+        """With one batch axis."""
+        axes, count = self.steps.ndim, self.steps.numel()
+        return self if axes == 1 else self.map(lambda field: field.reshape(count, *field.shape[axes:]))
+
+    @staticmethod
+    def concatenate(parts: Sequence["Verdict"]) -> "Verdict":
+        if len(parts) == 1:
+            return parts[0]
+        return Verdict(**{f.name: torch.cat([getattr(part, f.name) for part in parts]) for f in fields(Verdict)})
+
+    def combine(self, other: "Verdict", function: Callable[[Tensor, Tensor], Tensor]) -> "Verdict":
+        return Verdict(**{f.name: function(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)})
+
+    def take(self, index: Tensor) -> "Verdict":
+        return self.map(lambda field: field[index])
+
+    def put(self, index: Tensor, part: "Verdict") -> "Verdict":
+        return self.combine(part, lambda field, new: field.index_copy(0, index, new))
+
+    def rank(self) -> tuple[Tensor, Tensor]:
+        """A tier, and a score within it. Lower is better."""
+        tier = (
+            4
+            - self.finite.long()
+            - (self.finite & self.feasible).long()
+            - self.local.long()
+            - 2 * self.converged.long()
+        )
+        return tier, torch.where(self.feasible, self.estimate, self.violation).nan_to_num(math.inf, math.inf)
+
+    def beats(self, other: "Verdict") -> Tensor:
+        (tier, score), (other_tier, other_score) = self.rank(), other.rank()
+        # Within tolerance the estimate is mostly rounding, and the sharper point is the more accurate.
+        sharper = torch.where((tier <= 1) & (self.sharp != other.sharp), self.sharp, score <= other_score)
+        return (tier < other_tier) | ((tier == other_tier) & sharper)
+
+    def where(self, mask: Tensor, other: "Verdict") -> "Verdict":
+        return self.combine(other, lambda mine, theirs: select(mask, mine, theirs))

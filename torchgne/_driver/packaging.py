@@ -1,0 +1,79 @@
+"""Turns a verdict into the `Solution` that users see."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._certify.closed_form import ClosedForm
+from .._certify.status import Status
+from .._certify.verdict import Verdict
+from .._core.arrays import Array, flat
+from .._core.tensors import WIDE, cast, rounded
+from .._lowered.equilibrium import prices
+from .._lowered.game import LoweredGame
+from .solution import Solution
+
+
+def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
+    """`verdict` has the batch axes that the solution is to have."""
+    dtype = game.dtype
+    general = verdict.y.ndim > verdict.profile.ndim
+    return Solution(
+        profile=verdict.profile.clone(),
+        exploitability=rounded(verdict.upper, dtype, math.inf),
+        violation=verdict.violation.to(dtype),
+        converged=verdict.has(Status.CONVERGED),
+        multipliers=prices(game, verdict.residual, verdict.y, general),
+        steps=verdict.steps.clone(),
+        tol=rounded(verdict.tol, dtype, math.inf),
+        lower_bound=rounded(verdict.lower, dtype, -math.inf),
+        variational=verdict.variational,
+        _codes=verdict.status.clone(),
+        _unresolved=verdict.unresolved & verdict.has(Status.STALLED, Status.OUT_OF_STEPS),
+        _accepted=verdict.has(Status.LOCAL) & game.local,
+    )
+
+
+def solution_of_closed_form(verdict: Verdict, game: LoweredGame) -> Solution:
+    """The same for a flat verdict on all instances that has its closed form."""
+    closed = verdict.closed_form
+    assert closed is not None
+    batch = tuple(game.batch_shape)
+
+    def shaped(data: Array) -> Tensor:
+        return torch.from_numpy(data.reshape(batch + data.shape[1:]))
+
+    return Solution(
+        profile=cast(shaped(closed.profile), game.dtype),
+        exploitability=rounded(shaped(closed.upper), game.dtype, math.inf),
+        violation=cast(shaped(closed.violation), game.dtype),
+        converged=shaped(closed.passes),
+        multipliers=cast(shaped(_prices(game, closed)), game.dtype),
+        steps=shaped(verdict.steps.numpy()),
+        tol=rounded(shaped(closed.tol), game.dtype, math.inf),
+        lower_bound=cast(shaped(np.zeros(len(closed.upper))), game.dtype),
+        variational=shaped(closed.passes.copy()),
+        _codes=shaped(verdict.status.numpy()),
+    )
+
+
+def _prices(game: LoweredGame, found: ClosedForm) -> Array:
+    """`ConstraintSet.prices` in NumPy, where it takes a fifth of the time."""
+    constraints, batch = game.constraints(WIDE), game.batch_shape
+    region, columns, first = constraints.region, [found.y[:, :0]], 0
+    unpaid = [np.maximum(found.residual, 0), np.maximum(-found.residual, 0)]
+    for part in constraints.parts:
+        for side, (own, tightest) in enumerate(((part.lower, region.lower), (part.upper, region.upper))):
+            if own is not None:
+                bound = flat(own, 1, batch)
+                finite = np.isfinite(bound)
+                paid = unpaid[side] * (finite if own is tightest else finite & (bound == flat(tightest, 1, batch)))
+                unpaid[side] -= paid
+                columns.append(paid.compress(finite.any(0), 1))
+        if part.block is not None:
+            y, first = found.y[:, first : first + part.block.count], first + part.block.count
+            y = y if part.shown is None else y[:, part.shown.numpy()]
+            columns += [np.maximum(y, 0), np.maximum(-y, 0)] if part.block.equality else [y]
+    return np.concatenate(columns, 1)

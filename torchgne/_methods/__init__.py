@@ -1,0 +1,1 @@
+"""Everything that proposes a point, one method a file. None of them gives a status."""

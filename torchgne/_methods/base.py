@@ -1,0 +1,168 @@
+"""The interface of a method: it is given a task, and proposes a candidate or an iteration."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._certify.certifier import Candidate
+from .._certify.verdict import Verdict
+from .._core import kinks
+from .._core.caching import cached_property
+from .._core.tensors import WIDE
+from .._driver.request import Request
+from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem
+from .._lowered.facts import Matrices
+from .._lowered.game import LoweredGame
+from ..optim import GameOptimizer
+from ..optim._newton import Start
+
+# Work on this much memory keeps to a CPU's caches, and so runs faster than more: of iterations, and of matrices.
+_COMFORTABLE_BYTES, _MATRIX_BYTES = 2**27, 2**20
+
+
+@dataclass
+class History:
+    """The best verdict so far, that of the last run, and the profile of the run before that."""
+
+    best: Verdict
+    latest: Verdict
+    previous: Tensor
+
+    def take(self, index: Tensor) -> "History":
+        return History(self.best.take(index), self.latest.take(index), self.previous[index])
+
+
+@dataclass
+class Task:
+    """Some instances of a request, and what is known of them so far. The tensors have one batch axis.
+
+    Attributes:
+        index: their numbers in the flattened batch; `None` for all, in the batch's own shape.
+        hint, hint_y: a point that an earlier method left to go on from, or NaN; and its multipliers.
+        past: what earlier runs have reached; `None` before the first.
+        round: how often this stage has run already.
+    """
+
+    request: Request
+    index: Tensor | None
+    hint: Tensor | None = None
+    hint_y: Tensor | None = None
+    past: History | None = None
+    round: int = 0
+
+    @cached_property
+    def game(self) -> LoweredGame:
+        return self.request.game if self.index is None else self.request.select(self.index)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return Matrices(self.request.facts, None if self.index is None else self.index.numpy(force=True))
+
+    @property
+    def history(self) -> History:
+        assert self.past is not None, "this method must come after the first run"
+        return self.past
+
+    @property
+    def best(self) -> Verdict:
+        return self.history.best
+
+    @property
+    def latest(self) -> Verdict:
+        return self.history.latest
+
+    @property
+    def lacks_feasible_point(self) -> Tensor:
+        """Where even a projection has failed on curved rows. They may not be convex, so only another start helps."""
+        return self.best.finite & ~self.best.feasible & bool(self.request.game.constraints(WIDE).region.smooth)
+
+    @property
+    def batch(self) -> torch.Size:
+        return self.request.batch if self.index is None else self.index.shape
+
+    @property
+    def numbers(self) -> Tensor:
+        if self.index is not None:
+            return self.index
+        return torch.arange(self.batch.numel(), device=self.request.game.device)
+
+    @property
+    def lanes(self) -> Tensor:
+        """Which of the starts that are drawn side by side each instance is."""
+        request = self.request
+        return self.numbers // request.batch[1:].numel() if request.starts else torch.zeros_like(self.numbers)
+
+    def share(self, data: Tensor | None, event: int) -> Tensor | None:
+        """These instances' part of the request's data, which has `event` axes of its own."""
+        if data is None:
+            return None
+        shape = data.shape[data.ndim - event :]
+        data = data.expand((*self.request.batch, *shape))
+        return data if self.index is None else data.reshape(self.request.batch.numel(), *shape)[self.index]
+
+    def narrowed(self, mask: Tensor) -> "Task | None":
+        """The task of the masked instances, which have had an attempt; `None` if there are none."""
+        (kept,) = mask.nonzero(as_tuple=True)
+        if len(kept) == len(mask) or not len(kept):
+            return self if len(kept) else None
+        return Task(self.request, self.numbers[kept], past=self.history.take(kept), round=self.round)
+
+
+@dataclass
+class Iteration:
+    """An optimizer's run, whose points are the candidates.
+
+    Attributes:
+        task: the instances that it is for, which may be fewer than the method was given.
+        start: `(*batch, D)`, or `(runs, *batch, D)` for several runs, of which the best counts.
+        setup: what Newton's method is to know of the start.
+        steps: the most steps, if not the usual number for such an optimizer.
+    """
+
+    task: Task
+    solver: type[GameOptimizer]
+    start: Tensor
+    setup: Start = field(default_factory=Start)
+    steps: int | None = None
+
+
+class Method:
+    """A way to propose points."""
+
+    # A candidate that is not accepted is still the best start for the next method.
+    hands_over = False
+    # A candidate that passes replaces an earlier answer.
+    preferred = False
+
+    def suits(self, request: Request) -> bool:
+        return True
+
+    def capacity(self, request: Request, round: int) -> int:
+        """The most instances in one task."""
+        plan = request.plan
+        comfortable = max(1, _COMFORTABLE_BYTES // plan.instance_bytes)
+        if request.game.like.is_cpu and request.batch.numel() > 2 * comfortable:
+            sliced = request.select(torch.arange(2)).is_sliced
+            return min(plan.capacity, comfortable) if sliced else plan.capacity
+        return plan.capacity
+
+    def propose(self, task: Task) -> Candidate | Iteration | None:
+        raise NotImplementedError
+
+
+class MatrixMethod(Method):
+    """One that reads the game's matrices, in NumPy."""
+
+    def capacity(self, request: Request, round: int) -> int:
+        return max(1, min(_MATRIX_BYTES, request.options.memory_budget) // (WIDE.itemsize * request.facts.entries))
+
+
+def lifted_problem(game: LoweredGame, start: Tensor, *, concave: bool = True) -> kinks.LiftedProblem | None:
+    """The equilibrium conditions with the choices at kinks as variables, if the game's are that `concave` and fit."""
+    functions = equilibrium_functions(game)
+    x = start.to(WIDE)
+    found = kinks.Kinks.find(functions, x)
+    if found is None or (concave and not found.concave):
+        return None
+    return kinks.lift(equilibrium_problem(game, game.is_general), functions, x, found)
