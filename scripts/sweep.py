@@ -1,6 +1,6 @@
 """Solves seeded hard games, and has each verdict judged by NumPy and SciPy alone; or games with kinks, by cvxpy.
 
-    python3 scripts/bootstrap.py sweep [--kinks] [--count N] [--first 0]
+    python3 scripts/bootstrap.py sweep [--kinks] [--count N] [--first 0] [--routes]
 
 It exits with 1 if a `converged`, `infeasible` or `unbounded` is false, or if fewer than 99% of the concave games
 with an equilibrium are solved. `local` proves nothing, so one that the referee beats is listed but allowed.
@@ -8,6 +8,8 @@ with an equilibrium are solved. `local` proves nothing, so one that the referee 
 
 import argparse
 import collections
+import functools
+import logging
 import multiprocessing
 import os
 import sys
@@ -22,19 +24,51 @@ from tests.support import hard, kinked  # noqa: E402
 LEAST_SOLVED = 0.99
 
 
+class Route(logging.Handler):
+    """Collects each stage's name, the instances that it solved and tried, and its seconds."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stages: list[tuple] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.stages.append(record.args)
+
+
+def with_route(play, seed: int) -> tuple:
+    logger, route = logging.getLogger("torchgne"), Route()
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(route)
+    try:
+        return play(seed), route.stages
+    finally:
+        logger.removeHandler(route)
+
+
+def show_routes(stages: list[tuple]) -> None:
+    print("| Stage | Runs | Runs that solved something | Seconds |")
+    for name in dict.fromkeys(stage[0] for stage in stages):
+        own = [stage for stage in stages if stage[0] == name]
+        print(f"| {name} | {len(own):,} | {sum(s[1] > 0 for s in own):,} | {sum(s[3] for s in own):,.0f} |")
+
+
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--kinks", action="store_true", help="monotone games with kinks")
     parser.add_argument("--count", type=int, help="how many games; by default 20,000, or 500 with --kinks")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--routes", action="store_true", help="show what each stage of the schedule solves")
     options = parser.parse_args(arguments)
     play, count = (kinked.play, 500) if options.kinks else (hard.play, 20_000)
     count = count if options.count is None else options.count
     if count < 1 or options.first < 0:
         parser.error("--count must be at least 1, and --first at least 0")
     started, outcomes = time.perf_counter(), []
+    stages = []
     with multiprocessing.get_context("spawn").Pool() as pool:
-        for outcome in pool.imap(play, range(options.first, options.first + count), 5):
+        seeds = range(options.first, options.first + count)
+        for outcome, route in pool.imap(functools.partial(with_route, play), seeds, 5):
+            stages += route
             outcomes.append(outcome)
             if outcome.fault or (outcome.due and outcome.status != "converged"):
                 what = f"FALSE: {outcome.fault}" if outcome.fault else "unsolved"
@@ -42,6 +76,8 @@ def main(arguments: list[str] | None = None) -> int:
     for family in sorted({outcome.family for outcome in outcomes}):
         counts = collections.Counter(outcome.status for outcome in outcomes if outcome.family == family)
         print(f"{family}: " + ", ".join(f"{count:,} {status}" for status, count in counts.most_common()))
+    if options.routes:
+        show_routes(stages)
     false = sum(outcome.fault is not None and outcome.status != "local" for outcome in outcomes)
     beaten = sum(outcome.fault is not None and outcome.status == "local" for outcome in outcomes)
     due = [outcome.status == "converged" for outcome in outcomes if outcome.due]

@@ -85,9 +85,9 @@ def test_a_huge_penalty_hides_no_gain():
 def test_the_proof_refuses_a_point_beside_the_equilibrium(error):
     A = np.array([[[1.0, -1], [-1, 1]]]) + 1e3
     exact, off = np.full((1, 2), 0.5), np.array([[1 + error, 1 - error]]) / 2
-    assert finite_bound(A, -A, np.hstack([exact, exact]), torch.float64).passes
-    assert not finite_bound(A, -A, np.hstack([exact, off]), torch.float64).passes
-    assert not finite_bound(A, -A, np.hstack([exact * (1 + error), exact]), torch.float64).passes
+    assert finite_bound(A, -A, np.hstack([exact, exact]), np.zeros(1), torch.float64).passes
+    assert not finite_bound(A, -A, np.hstack([exact, off]), np.zeros(1), torch.float64).passes
+    assert not finite_bound(A, -A, np.hstack([exact * (1 + error), exact]), np.zeros(1), torch.float64).passes
 
 
 def test_an_instance_gets_the_same_equilibrium_alone():

@@ -50,7 +50,7 @@ def test_a_week_of_hours_keeps_to_its_cap():
 @only("first run")
 def test_a_permit_player_finds_the_price_of_the_cap():
     market = power_market(72, 43200.0, permit_player=True)
-    close(tg.solve(market.game, strict=True).profile[-1], 67.582, 1e-3)
+    close(tg.solve(market.game, strict=True, time_limit=300).profile[-1], 67.582, 1e-3)
     close(tg.solve(power_market(72, 43200.0).game, strict=True).multipliers[-1], 67.582, 1e-3)
 
 
@@ -78,9 +78,11 @@ def test_optimal_stopping(points):
     assert np.abs(np.minimum(z, B @ z + q)).max() < 1e-9
 
 
+@pytest.mark.parametrize("scenarios", [50, 200])
 @only("first run")
-def test_cvar_with_kinks_agrees_with_its_smooth_form():
-    kinked, smooth = (tg.solve(risky_investment(kinked=kinked), strict=True) for kinked in (True, False))
+def test_cvar_with_kinks_agrees_with_its_smooth_form(scenarios):
+    games = (risky_investment(scenarios, kinked=kinked) for kinked in (True, False))
+    kinked, smooth = (tg.solve(game, strict=True, time_limit=300) for game in games)
     capacity, reference = (solution.profile.reshape(FIRMS, -1)[:, 0] for solution in (kinked, smooth))
     close(capacity, reference, 1e-6)
 

@@ -10,9 +10,10 @@ import torch
 
 import torchgne as tg
 from tests.support.backends import Largest
-from tests.support.games import close, rand, tensor, unconverged
+from tests.support.games import close, functional, rand, tensor, unconverged
 from torchgne import constraints as C
 from torchgne._core import cost_jacobians
+from torchgne.games._lowering import lower_checked
 
 
 def counted(function):
@@ -141,3 +142,23 @@ def test_curved_rows_in_any_unit_solve_and_differentiate(unit, players, per_play
     profile = tg.solve(game, strict=True).profile / unit
     close(profile, 1, 1e-9)
     close(torch.autograd.grad(profile.mean(), limit)[0], 1 / 2.4, 1e-8)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_variable_that_all_depend_on_leaves_the_jacobian_sparse(batch):
+    size, weights = 600, 1 + rand(*batch, 600)
+
+    def utilities(a):
+        x, price = a[..., :-1], a[..., -1:]
+        buyer = (weights * x - price * x.exp() - x**2).sum(-1) - x.diff().square().sum(-1)
+        return torch.stack([buyer, (price * (x.mean(-1, keepdim=True) - 0.2) - price**2)[..., 0]], -1)
+
+    game, a = functional([size, 1], utilities, C.Box(0, 5), batch_shape=batch), rand(*batch, size + 1)
+    with torch.no_grad():
+        jacobian = lower_checked(game).jacobian(a)
+    x, price = a[..., :-1], a[..., -1:]
+    assert not jacobian.is_dense
+    full = jacobian.full()
+    close(full[..., :-1, -1], x.exp(), 1e-12)
+    close(full[..., -1, :-1], -1 / size, 1e-12)
+    close(full.diagonal(0, -2, -1)[..., 1:-2], (price * x.exp() + 6)[..., 1:-1], 1e-12)

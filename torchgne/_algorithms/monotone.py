@@ -36,9 +36,10 @@ def points(game: AffineGame, usable: Array, start: Array | None) -> tuple[Array,
     starts = [None] * count if start is None else np.nan_to_num(np.broadcast_to(start, (count, size)), copy=True)
     matrices = (np.ascontiguousarray(data) for data in (game.M, game.q, game.A))
     each = (data if len(data) == count else itertools.repeat(data[0]) for data in (usable, *matrices))
+    timed = deadline.remaining() < np.inf
     for guess, use, H, f, A, high, low in zip(starts, *each, highs, lows):
         flag = 0
-        seconds = min(_SECONDS, deadline.remaining())
+        seconds = min(_SECONDS, deadline.remaining()) if timed else _SECONDS
         if use and seconds > 0:
             x, _, flag, info = daqp.solve(
                 H,

@@ -16,7 +16,7 @@ _STRONGEST_COUPLING = 1e3
 
 
 def affine_bound(
-    game: AffineGame, x: Array, signed: Array, dtype: torch.dtype, reach: Array | None = None
+    game: AffineGame, x: Array, signed: Array, steps: Array, dtype: torch.dtype, reach: Array | None = None
 ) -> ClosedForm:
     """At the points `x`, with the rows' multipliers `signed`.
 
@@ -26,7 +26,7 @@ def affine_bound(
     If `game` is only the linearisation at `x` of one with convex costs, r gains at most r times the variable's `reach`.
     """
     levels, rounding = LEVELS[dtype], ROUNDINGS * torch.finfo(dtype).eps
-    x = stored(np.minimum(x, game.upper), dtype)
+    x = stored(x, dtype)
     sizes, row_sizes, magnitudes, anchor = np.abs(game.M), np.abs(game.A), np.abs(x), game.anchor()
     field = useful = times(game.M, x) + game.q
     unsigned = y = np.maximum(signed, 0)
@@ -43,7 +43,7 @@ def affine_bound(
     left, lengths = np.maximum(left, 0), np.abs(x - anchor)
     slopes, roots = np.abs(useful) + times(sizes, lengths), np.sqrt(sizes.diagonal(0, 1, 2))
     balanced = left <= np.minimum(levels.slope * slopes, max(ATTAINABLE, rounding) * terms)
-    trusted = (times(sizes, 1 / roots) <= _STRONGEST_COUPLING * roots) & (x >= game.lower)
+    trusted = (times(sizes, 1 / roots) <= _STRONGEST_COUPLING * roots) & (x >= game.lower) & (x <= game.upper)
     if reach is not None:
         # This bound ends at a radius, beyond which the slopes carry the proof.
         trusted &= balanced
@@ -72,4 +72,4 @@ def affine_bound(
     within = (gains + paid[:, None] <= own) | (gains == 0)
     upper, tol = gains.sum(-1) + paid, allowed.sum(-1) + np.minimum(forgiven[:, 0], own.sum(-1))
     passes = np.concatenate([trusted, holds, within], 1).all(-1) & (upper <= tol) & (tol < np.inf)
-    return ClosedForm(x, y, residual, upper, tol, shortfall.max(-1, initial=0) + 0.0, passes, balanced.all(-1))
+    return ClosedForm(x, y, residual, upper, tol, shortfall.max(-1, initial=0) + 0.0, passes, balanced.all(-1), steps)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import duality
 from .._core.arrays import Array, stored, times
-from .._core.tensors import WIDE, cast, select
+from .._core.tensors import WIDE, select
 from .._lowered.facts import Matrices, linearised
 from .._lowered.game import LoweredGame
 from .affine_bound import affine_bound
@@ -43,54 +43,53 @@ class Candidate:
 
 def certify(
     candidate: Candidate, game: Callable[[], LoweredGame], matrices: Matrices | None, tol: float | None
-) -> Verdict:
-    """The verdict, with one batch axis. `game` gives the candidate's instances, which a closed form does not need."""
+) -> Verdict | ClosedForm | None:
+    """The verdict, with one batch axis, or `None` if nothing is finished. `game` gives the candidate's instances."""
     closed = None if matrices is None else _closed_form(candidate, game, matrices)
-    if matrices is not None and closed is not None:
-        closed.passes &= candidate.finished.numpy().ravel()
-        if tol is not None:
-            closed.passes &= closed.upper <= tol
-            closed.tol = np.full_like(closed.tol, tol)
-        short = Verdict.of_closed_form(closed, candidate.steps.flatten(), matrices.facts.game.dtype)
-        if not matrices.facts.convex or matrices.facts.field is not None or closed.passes.all():
-            return short
-        return short.where(short.converged, _by_duality(candidate, game(), tol))
-    return _by_duality(candidate, game(), tol)
+    if matrices is None or closed is None:
+        return _by_duality(candidate, game(), tol) if candidate.finished.any() else None
+    closed.passes &= candidate.finished.numpy().ravel()
+    if tol is not None:
+        closed.passes &= closed.upper <= tol
+        closed.tol = np.full_like(closed.tol, tol)
+    facts = matrices.facts
+    if facts.tables is not None or facts.field is not None or closed.passes.all() or not candidate.finished.any():
+        return closed
+    # The tangent's bound is of first order, and a best response may do better.
+    short = Verdict.of(closed, facts.game.dtype)
+    return short.where(short.converged, _by_duality(candidate, game(), tol))
 
 
 def _closed_form(candidate: Candidate, game: Callable[[], LoweredGame], matrices: Matrices) -> ClosedForm | None:
     facts = matrices.facts
     dtype = facts.game.dtype
-    if facts.tables is None and (candidate.y is None or (facts.field is None and not facts.convex)):
-        return None
-    x = _rows(candidate.profile)
     with np.errstate(all="ignore"):
         if facts.tables is not None:
-            return finite_bound(*matrices.tables, x, dtype)
-        assert candidate.y is not None
-        y = _rows(candidate.y)
-        if facts.field is None:
-            return _convex_bound(game(), matrices, stored(x, dtype), y)
-        if not matrices.monotone.any():
+            return finite_bound(*matrices.tables, _rows(candidate.profile), candidate.steps.numpy().ravel(), dtype)
+        if candidate.y is None or (facts.field is None and not facts.convex):
             return None
-        found = affine_bound(matrices.affine, x, y, dtype)
+        x, y, steps = _rows(candidate.profile), _rows(candidate.y), candidate.steps.numpy().ravel()
+        if facts.field is None:
+            return _convex_bound(game(), matrices, stored(x, dtype), y, steps)
+        found = affine_bound(matrices.affine, x, y, steps, dtype)
     found.passes &= matrices.monotone
-    return found
+    # Without strong monotonicity, duality may still prove the point.
+    return found if found.passes[0] or matrices.monotone.any() else None
 
 
 def _rows(data: Tensor) -> Array:
-    array = cast(data, WIDE).numpy()
+    array = (data if data.dtype is WIDE else data.to(WIDE)).numpy()
     return array if array.ndim == 2 else array.reshape(data.shape[:-1].numel(), data.shape[-1])
 
 
-def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array) -> ClosedForm:
+def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array, steps: Array) -> ClosedForm:
     """A convex cost lies above its tangent, so the linearised game bounds the gains."""
     point = torch.from_numpy(x).reshape(*game.batch_shape, -1)
     radius = duality.RADIUS * duality.lengths(point)
     lower, upper = duality.covered_box(game.constraints(WIDE).region, point, radius, torch.finfo(game.dtype).eps)
     M, field = linearised(game, x)
     tangent = replace(matrices.affine, M=M, q=field - times(M, x))
-    return affine_bound(tangent, x, y, game.dtype, _rows(upper - lower))
+    return affine_bound(tangent, x, y, steps, game.dtype, _rows(upper - lower))
 
 
 def _by_duality(candidate: Candidate, game: LoweredGame, tol: float | None) -> Verdict:

@@ -15,6 +15,7 @@ class ClosedForm:
         upper, tol: the bound on exploitability, and the sum of the players' default tolerances.
         passes: the point meets the default rule.
         accurate: its slopes are balanced, so that no further step is worth taking.
+        steps: the candidate's.
     """
 
     profile: Array
@@ -25,3 +26,4 @@ class ClosedForm:
     violation: Array
     passes: Array
     accurate: Array
+    steps: Array

@@ -21,7 +21,7 @@ class _Player(NamedTuple):
     accurate: Array
 
 
-def finite_bound(A: Array, B: Array, profiles: Array, dtype: torch.dtype) -> ClosedForm:
+def finite_bound(A: Array, B: Array, profiles: Array, steps: Array, dtype: torch.dtype) -> ClosedForm:
     """`A` is `(count, m, n)` and `B` is `(count, n, m)`: each player's rows are their own."""
     profiles = stored(profiles, dtype)
     x = profiles[:, : A.shape[1]]
@@ -37,6 +37,7 @@ def finite_bound(A: Array, B: Array, profiles: Array, dtype: torch.dtype) -> Clo
         violation=np.maximum(one.violation, two.violation),
         passes=one.passes & two.passes,
         accurate=one.accurate & two.accurate,
+        steps=steps,
     )
 
 

@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import cast as cast_type
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,40 +48,38 @@ class Verdict:
     empty: Tensor
     status: Tensor
     steps: Tensor
-    # Set if all of it came from this closed form, whose arrays make the solution faster than tensors do.
-    closed_form = cast_type("ClosedForm | None", None)
 
     @staticmethod
-    def of_closed_form(closed: ClosedForm, steps: Tensor, dtype: torch.dtype) -> "Verdict":
-        """It holds for the instances that pass."""
-        profile = cast(torch.from_numpy(closed.profile), dtype)
-        upper = torch.from_numpy(closed.upper)
-        yes = torch.from_numpy(closed.passes)
-        no = torch.from_numpy(np.zeros_like(closed.passes))
-        verdict = Verdict(
+    def of(found: "Verdict | ClosedForm", dtype: torch.dtype) -> "Verdict":
+        """That of a closed form holds for the instances that pass."""
+        if isinstance(found, Verdict):
+            return found
+        profile = cast(torch.from_numpy(found.profile), dtype)
+        upper = torch.from_numpy(found.upper)
+        yes = torch.from_numpy(found.passes)
+        no = torch.zeros_like(yes)
+        return Verdict(
             profile=profile,
-            y=torch.from_numpy(closed.y),
-            residual=torch.from_numpy(closed.residual),
+            y=torch.from_numpy(found.y),
+            residual=torch.from_numpy(found.residual),
             response=profile,
             upper=upper,
-            lower=torch.from_numpy(np.zeros(len(closed.upper))),
+            lower=torch.zeros_like(upper),
             estimate=upper,
-            tol=torch.from_numpy(closed.tol),
-            violation=torch.from_numpy(closed.violation),
+            tol=torch.from_numpy(found.tol),
+            violation=torch.from_numpy(found.violation),
             feasible=yes,
             finite=yes,
             concave=yes,
             variational=yes,
             each=yes,
-            sharp=torch.from_numpy(closed.accurate),
+            sharp=torch.from_numpy(found.accurate),
             unresolved=no,
             on_kink=no,
             empty=no,
-            status=torch.from_numpy(np.where(closed.passes, CODES[Status.CONVERGED], CODES[Status.STALLED])).long(),
-            steps=steps,
+            status=torch.where(yes, CODES[Status.CONVERGED], CODES[Status.STALLED]),
+            steps=torch.from_numpy(found.steps),
         )
-        verdict.closed_form = closed
-        return verdict
 
     @staticmethod
     def unjudged(game: LoweredGame, profile: Tensor, status: Status) -> "Verdict":

@@ -20,7 +20,7 @@ def flat(data: Tensor, event: int, batch: Sequence[int], index: Array | None = N
         array = np.broadcast_to(array, (*batch, *shape)).reshape(math.prod(batch), *shape).copy()
     else:
         array = np.broadcast_to(array, (*batch, *shape))[np.unravel_index(index, batch)]
-    return array.astype(np.float64, copy=False)
+    return array if data.dtype is torch.float64 else array.astype(np.float64)
 
 
 def generic(count: int) -> Array:

@@ -49,7 +49,8 @@ def from_utilities(utilities: Utilities, layout: Layout, guesses: Guesses, a: Te
 
     def product(vector: Tensor) -> Tensor:
         with torch.enable_grad():
-            return autodiff.pull_back(slopes, (copies,), -vector * variables)[0].movedim(0, -2).flatten(-2)
+            (pulled,) = autodiff.pull_back(slopes, (copies,), -vector * variables, graph=vector.requires_grad)
+            return pulled.movedim(0, -2).flatten(-2)
 
     return _sparse(product, sparsity, layout, torch.where(variables, slopes.detach(), 0).sum(0))
 
@@ -72,7 +73,7 @@ def transposed_product(deviating: Callable[[Tensor, Tensor], Tensor], a: Tensor)
 
     def product(vector: Tensor) -> Tensor:
         with torch.enable_grad():
-            return autodiff.pull_back(slopes, (point,), -vector)[0]
+            return autodiff.pull_back(slopes, (point,), -vector, graph=vector.requires_grad)[0]
 
     return product, slopes.detach()
 
@@ -87,7 +88,7 @@ def _sparse(product: Product, sparsity: Sparsity, layout: Layout, slopes: Tensor
         return None
     size = layout.size
     if sparsity.pattern is None:
-        sparsity.learn(product, slopes, size * size)
+        sparsity.learn(product, slopes, size * size, bordered=True)
     checked = sparsity.matrix(product, size * size)
     matrix = checked or (sparsity.unchecked(product) if _keeps_guess(sparsity, layout) else None)
     if matrix is None:

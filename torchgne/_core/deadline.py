@@ -20,9 +20,13 @@ class Abandoned(Exception):
     """Raised by `abandon_if_late`."""
 
 
-@contextlib.contextmanager
-def until(end: float, *, abandon_at: float = math.inf) -> Iterator[None]:
+def until(end: float, *, abandon_at: float = math.inf) -> contextlib.AbstractContextManager[None]:
     """The times are on the clock of `time.monotonic`."""
+    return contextlib.nullcontext() if _LIMIT.get() == (end, abandon_at) else _limited(end, abandon_at)
+
+
+@contextlib.contextmanager
+def _limited(end: float, abandon_at: float) -> Iterator[None]:
     token = _LIMIT.set((end, abandon_at))
     try:
         yield
@@ -33,7 +37,7 @@ def until(end: float, *, abandon_at: float = math.inf) -> Iterator[None]:
 def abandoning(*, grace: bool = False) -> contextlib.AbstractContextManager[None]:
     """Within it, `abandon_if_late` acts: at the end, or a little later."""
     end = _LIMIT.get()[0]
-    return until(end, abandon_at=end + _GRACE * grace) if end < math.inf else contextlib.nullcontext()
+    return until(end, abandon_at=end + _GRACE * grace)
 
 
 def expired() -> bool:

@@ -24,10 +24,20 @@ _SAMPLED, _MOST_PER_COLUMN = 1 / 32, 80
 COLUMN_NOISE, MATRIX_NOISE = 1e-12, 1e-15
 # How near a ratio must be to a whole number, for exact sums and at most.
 _NEAR, _FARTHEST = 1e-7, 0.1
+# A column is full if its entries still collide in this many buckets.
+_FULL_COLUMN = 24
 
 
 def detect(product: Product, weights: np.ndarray, most_entries: float) -> Pattern | None:
     """The pattern, or `None` if it is too full. `weights` are positive, and even out the sizes of the rows."""
+    found = detect_with_border(product, weights, most_entries, 0)
+    return None if found is None else found[0]
+
+
+def detect_with_border(
+    product: Product, weights: np.ndarray, most_entries: float, widest: int
+) -> tuple[Pattern, np.ndarray] | None:
+    """The same, without a border of at most `widest` full columns; and their numbers."""
     size, random = len(weights), np.random.default_rng(17)
     numbers = np.arange(size)
     terms = sum(np.abs(product(weights * random.uniform(1, 2, size))) for _ in range(2)) + np.zeros(1)
@@ -64,9 +74,12 @@ def detect(product: Product, weights: np.ndarray, most_entries: float) -> Patter
         if found:
             values, columns, rows = map(np.concatenate, zip(*found))
             known = known + lazy_scipy.csr_array((values, (columns, rows)), shape=known.shape)
-        if not unresolved.any():
+        border = np.flatnonzero(unresolved)
+        if not len(border) or (len(border) <= widest and unresolved.max() >= _FULL_COLUMN):
             entries = known.T.tocsr().tocoo()
-            return Pattern.of(entries.row, entries.col, entries.shape)[0] if known.nnz <= most_entries else None
+            kept = ~np.isin(entries.col, border)
+            pattern = Pattern.of(entries.row[kept], entries.col[kept], entries.shape)[0]
+            return (pattern, border) if known.nnz <= most_entries else None
         buckets = 2 * int(unresolved.max()) + 1
         bucket = random.permutation(size) % buckets
     return None

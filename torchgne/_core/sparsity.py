@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import detection
+from . import autodiff, detection
 from .sparse import Pattern, Sparse, indices, inverse_order, on_host
 from .tensors import WIDE, finite_or_zero, fixed_uniform, largest
 
@@ -19,6 +19,7 @@ Product = Callable[[Tensor], Tensor]
 # A matrix with more entries than this share of all, or than the second number, counts as dense.
 _FULLEST, _MOST_ENTRIES = 1 / 6, 2**24
 _MOST_COLOURS = 400
+_WIDEST_BORDER = 64
 # How often a pattern may grow, as it does where a term begins to act.
 _REVISIONS = 12
 # A product may differ from the matrix's by this many times what detection takes for rounding.
@@ -26,15 +27,26 @@ _CHECK_MARGIN = 30
 
 
 class Sparsity:
-    """The pattern of a matrix whose values change. `is_dense` says that none is worth having."""
+    """The pattern of a matrix whose values change. `is_dense` says that none is worth having.
+
+    A full column, as that of a price which all players pay, would need a colour for each row. So a few of them form
+    a border, whose entries are the derivatives of a product in its vector.
+    """
 
     def __init__(self) -> None:
+        self._border = np.zeros(0, np.int64)
         self.pattern: Pattern | None = None
         self.is_dense, self._revisions = False, 0
 
-    def learn(self, product: Product, sizes: Tensor, entries: int, chosen: Tensor | None = None) -> None:
-        """Adds the pattern of the `chosen` instances. `sizes` are those of the rows, and `entries` a dense count."""
+    def learn(
+        self, product: Product, sizes: Tensor, entries: int, chosen: Tensor | None = None, *, bordered: bool = False
+    ) -> None:
+        """Adds the pattern of the `chosen` instances. `sizes` are those of the rows, and `entries` a dense count.
+
+        If `bordered`, `product` takes a vector for each instance too, and is differentiable in it.
+        """
         if self.pattern is None:
+            self._widest = _WIDEST_BORDER * bordered
             sizes = finite_or_zero(sizes.abs()).reshape(-1, sizes.shape[-1]).amax(0)
             typical = sizes[sizes > 0].median() if sizes.any() else 1
             self._weights = torch.where(sizes > 0, sizes, typical).reciprocal()
@@ -48,17 +60,52 @@ class Sparsity:
             products = finite_or_zero(product(torch.as_tensor(vector).to(weights))) * factors
             return on_host(products if products.ndim == 1 else products.flatten(0, -2).sum(0))
 
-        found = detection.detect(summed, on_host(weights), min(_FULLEST * entries, _MOST_ENTRIES))
-        if found is not None and (old := self.pattern) is not None:
-            found = Pattern.of(np.r_[old.rows, found.rows], np.r_[old.columns, found.columns], found.shape)[0]
-        colours = None if found is None else detection.colour(found, _MOST_COLOURS)
+        most = min(_FULLEST * entries, _MOST_ENTRIES)
+        found = detection.detect_with_border(summed, on_host(weights), most, self._widest)
         self._revisions += 1
-        if found is None or colours is None or self._revisions > _REVISIONS:
+        if found is None or self._revisions > _REVISIONS or not self._adopt(product, *found):
             self.is_dense = True
-            return
-        order = np.argsort(colours[found.rows], kind="stable")
+
+    def _adopt(self, product: Product, found: Pattern, border: np.ndarray) -> bool:
+        """Adds a pattern and its border to what is known. Tells whether the whole can be coloured."""
+        border = np.union1d(self._border, border)
+        positions = [(found.rows, found.columns)]
+        if self.pattern is not None:
+            positions.append((self.pattern.rows, self.pattern.columns))
+        if len(border):
+            try:
+                values = self._border_values(product, border)
+            except RuntimeError:
+                # Some operations have no third derivative.
+                return False
+            rows, places = np.nonzero(on_host((values != 0).reshape(-1, *values.shape[-2:]).any(0)))
+            positions.append((rows, border[places]))
+        if len(positions) > 1:
+            rows, columns = map(np.concatenate, zip(*positions))
+            found = Pattern.of(rows, columns, found.shape)[0]
+        in_border = np.isin(found.columns, border)
+        inner = Pattern(found.rows[~in_border], found.columns[~in_border], found.shape)
+        colours = detection.colour(inner, _MOST_COLOURS)
+        if colours is None:
+            return False
+        # The border's entries come after those of all colours.
+        groups = np.where(in_border, colours.max() + 1, colours[found.rows])
+        order = np.argsort(groups, kind="stable")
+        counts = np.bincount(groups, minlength=colours.max() + 2)
         self.pattern, self._colours, self._place = found, colours, inverse_order(order)
-        self._columns = np.split(found.columns[order], np.bincount(colours[found.rows]).cumsum()[:-1])
+        self._columns = np.split(found.columns[order], counts.cumsum()[:-1])[:-1]
+        self._border = border
+        self._border_entries = found.rows[in_border] * len(border) + border.searchsorted(found.columns[in_border])
+        return True
+
+    def _border_values(self, product: Product, border: np.ndarray) -> Tensor:
+        """The columns `border`, as `(..., m, count)`."""
+        batch = product(self._weights).shape[:-1]
+        with torch.enable_grad():
+            vector = autodiff.leaf(self._weights.expand(*batch, -1).contiguous())
+            products = product(vector)
+            columns = [autodiff.pull_back(products[..., column], (vector,))[0] for column in border.tolist()]
+        return finite_or_zero(torch.stack(columns, -1))
 
     def _generic(self) -> Tensor:
         return self._weights * (1 + fixed_uniform(self._weights.shape, self._weights, seed=20))
@@ -82,6 +129,9 @@ class Sparsity:
             product((colours == number).to(WIDE)).index_select(-1, indices(columns, device))
             for number, columns in enumerate(self._columns)
         ]
+        if len(self._border):
+            values = self._border_values(product, self._border).flatten(-2)
+            parts.append(values.index_select(-1, indices(self._border_entries, device)))
         # Non-finite entries, which x^1.8 gives at 0, belong to variables held at a bound.
         return Sparse(self.pattern, finite_or_zero(torch.cat(parts, -1).index_select(-1, indices(self._place, device))))
 

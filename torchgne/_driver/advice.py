@@ -33,8 +33,8 @@ _NO_FEASIBLE_POINT = (
     "game.constraints(profile) shows which fail. If you know a feasible point, give it as x0."
 )
 _NEARLY = (
-    "the gains are bounded by the exploitability shown, which is next to the tolerance, but that does not prove "
-    "every player on their own scale and at any distance. Give a tol if this bound will do, or add bounds."
+    "the gains are bounded by the exploitability shown, but that does not meet the tolerance of every player, at "
+    "every distance. If this bound will do, give it as tol. Bounds on the variables make it tighter."
 )
 _BEATEN = (
     "progress stopped at a point that is no proved equilibrium. Try solve() with starts=, another "
@@ -64,7 +64,8 @@ def causes(solution: "Solution") -> Iterator[tuple[str, Tensor, str]]:
     stalled = having(Status.STALLED)
     bound = solution.exploitability
     infeasible = bound.isinf() & (solution.violation > LEVELS[solution.profile.dtype].row_ceiling)
-    nearly = bound.isfinite() & (bound <= NEXT_TO * solution.tol)
+    nearly = (bound <= NEXT_TO * solution.tol) | (solution.lower_bound <= solution.tol)
+    nearly = bound.isfinite() & (nearly if solution._unresolved is None else nearly | solution._unresolved)
     yield str(Status.STALLED), stalled & infeasible, _NO_FEASIBLE_POINT
     yield str(Status.STALLED), stalled & nearly, _NEARLY
     yield str(Status.STALLED), stalled & ~infeasible & ~nearly, _BEATEN

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._certify.closed_form import ClosedForm
-from .._certify.status import Status
+from .._certify.status import CODES, Status
 from .._certify.verdict import Verdict
 from .._core.arrays import Array, flat
 from .._core.tensors import WIDE, cast, rounded
@@ -36,14 +36,12 @@ def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
     )
 
 
-def solution_of_closed_form(verdict: Verdict, game: LoweredGame) -> Solution:
-    """The same for a flat verdict on all instances that has its closed form."""
-    closed = verdict.closed_form
-    assert closed is not None
+def solution_of_closed_form(closed: ClosedForm, game: LoweredGame) -> Solution:
+    """The same where a closed form has accepted all instances. On small arrays NumPy is the faster."""
     batch = tuple(game.batch_shape)
 
     def shaped(data: Array) -> Tensor:
-        return torch.from_numpy(data.reshape(batch + data.shape[1:]))
+        return torch.from_numpy(data.reshape(batch + data.shape[1:]) if batch else data[0, ...])
 
     return Solution(
         profile=cast(shaped(closed.profile), game.dtype),
@@ -51,11 +49,11 @@ def solution_of_closed_form(verdict: Verdict, game: LoweredGame) -> Solution:
         violation=cast(shaped(closed.violation), game.dtype),
         converged=shaped(closed.passes),
         multipliers=cast(shaped(_prices(game, closed)), game.dtype),
-        steps=shaped(verdict.steps.numpy()),
+        steps=shaped(closed.steps),
         tol=rounded(shaped(closed.tol), game.dtype, math.inf),
         lower_bound=cast(shaped(np.zeros(len(closed.upper))), game.dtype),
         variational=shaped(closed.passes.copy()),
-        _codes=shaped(verdict.status.numpy()),
+        _codes=shaped(np.full(len(closed.steps), CODES[Status.CONVERGED], np.int64)),
     )
 
 
@@ -71,7 +69,7 @@ def _prices(game: LoweredGame, found: ClosedForm) -> Array:
                 finite = np.isfinite(bound)
                 paid = unpaid[side] * (finite if own is tightest else finite & (bound == flat(tightest, 1, batch)))
                 unpaid[side] -= paid
-                columns.append(paid.compress(finite.any(0), 1))
+                columns.append(paid.compress(finite[0] if len(finite) == 1 else finite.any(0), 1))
         if part.block is not None:
             y, first = found.y[:, first : first + part.block.count], first + part.block.count
             y = y if part.shown is None else y[:, part.shown.numpy()]

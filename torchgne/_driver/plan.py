@@ -5,7 +5,6 @@ from typing import Any
 from .. import optim
 from .._core import deadline
 from .._core.caching import cached_property
-from .._core.cost_jacobians import LARGEST_DENSE
 from .._core.tensors import WIDE
 from .._lowered.footprint import Footprint, Needs, describe, result_bytes
 from .._lowered.game import LoweredGame
@@ -89,7 +88,7 @@ def _choose_solver(
     cheap = _SMALL_PLAYER * game.payoffs.deviation_cost >= game.layout.size * game.payoffs.evaluation_cost
     suits = order is None or order <= _NEWTON_ORDER or (cheap and game.layout.players > _MANY_PLAYERS)
     # Without a closed form, each first-order step would take an interior-point solve for its projection.
-    suits = suits or (game.layout.size <= LARGEST_DENSE and not game.constraints(WIDE).region.has_closed_form())
+    suits = suits or (game.layout.size <= _NEWTON_ORDER and not game.constraints(WIDE).region.has_closed_form())
     if suits and newton.bytes <= budget:
         return optim.Newton, newton
     return optim.Extragradient, needs.first_order()

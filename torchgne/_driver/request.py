@@ -114,10 +114,13 @@ class Request:
 
 
 def make_request(source: PseudoGame, options: Options) -> Request:
-    tracking = torch.is_grad_enabled()
-    simple = options.weights is None and not transforms.active()
+    ordinary = options.weights is None and not transforms.active()
+    plain = lower_plain(source) if ordinary else None
+    if plain is not None and not torch.is_inference_mode_enabled():
+        return _make_request(source, options, plain)
     with autodiff.no_graph():
-        return _make_request(source, options, lower_plain(source, tracking=tracking) if simple else None)
+        # What was compiled in inference mode cannot serve outside it.
+        return _make_request(source, options, plain and lower_plain(source))
 
 
 def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | None) -> Request:
@@ -129,13 +132,15 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
     if game.like.is_meta:
         raise ValueError("game is on the meta device, which holds no data to solve")
     # Checking the user's code takes several copies of a profile, so this comes first.
-    require(least_footprint(game.layout), options.memory_budget)
+    if plain is None:
+        require(least_footprint(game.layout), options.memory_budget)
 
     x0, count = _starts(game, options)
     start = None if x0 is None else start_of(game, x0)
     batch = game.batch_shape if start is None else start.shape[:-1]
     batch = batch if count is None else torch.Size([count, *batch])
-    results = require_room_for_results(game, batch.numel(), options.memory_budget)
+    # One plain game needs less for its results than it takes to hold.
+    results = require_room_for_results(game, batch.numel(), options.memory_budget) if batch or not plain else 0
     if options.time_limit is not None:
         options.end -= min(results / _RESULT_BYTES_PER_SECOND, options.time_limit / 2)
 

@@ -185,9 +185,10 @@ def _distinct(profiles: Tensor, converged: Tensor, tol: float) -> Any:
 
 def report(solution: Solution, strict: bool, remarks: Sequence[str] = ()) -> None:
     """Warns of failed instances, or raises. Call it from the function that the user called."""
-    if solution.solved.all():
+    solved = solution.solved
+    if solved.all() if solved.ndim else solved:
         return
-    failed = int((~solution.solved).sum())
+    failed = int((~solved).sum())
     headline = f"{failed:,} of {solution.converged.numel():,} instances did not converge"
     message = "\n  ".join([headline, *solution._failures(), *remarks])
     if strict:

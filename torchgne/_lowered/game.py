@@ -175,11 +175,10 @@ class LoweredGame:
         return self._compiled[key]
 
     def has_trainable_rows(self) -> bool:
-        """Whether a bound or a linear row requires a gradient. If none does, one compilation serves both modes."""
-        with torch.enable_grad():
-            constraints = self.constraints(WIDE)
-            region = constraints.region
-            rows = [rows for block in region.blocks if (rows := block.affine())]
+        """In grad mode, whether a bound or a linear row requires a gradient. If not, one compilation serves both."""
+        constraints = self.constraints(WIDE)
+        region = constraints.region
+        rows = [rows for block in region.blocks if (rows := block.affine())]
         data = [region.lower, region.upper, *(A.coefficients for A, _ in rows), *(b for _, b in rows)]
         if any(each.requires_grad for each in data):
             return True

@@ -151,11 +151,16 @@ class Weighted(_Wrapper):
 
 
 class Affine(_Wrapper):
-    """Affine payoffs whose data will not change, so that their matrices are built once, at the profile `zero`."""
+    """Affine payoffs whose data will not change, so that their matrices are built once."""
 
-    def __init__(self, inner: Payoffs, zero: Tensor) -> None:
+    def __init__(self, inner: Payoffs, like: Tensor, batch: torch.Size) -> None:
         super().__init__(inner)
-        self._zero = zero
+        self._like = like
+        self._batch = batch
+
+    @property
+    def _zero(self) -> Tensor:
+        return self._like.new_zeros(()).expand(*self._batch, self.layout.size)
 
     @cached_property
     def _data(self) -> tuple[Jacobian, Tensor]:

@@ -27,7 +27,7 @@ class ActiveSet(MatrixMethod):
         request, matrices = task.request, task.matrices
         with np.errstate(all="ignore"):
             game, usable = matrices.affine, matrices.monotone
-            if not usable.any():
+            if not (usable[0] or usable.any()):
                 return None
             if self.rescaled:
                 x, prices, steps = monotone.points_in_own_units(game, usable)

@@ -4,11 +4,15 @@ from torch import Tensor
 
 from .._core.kkt_start import MARGIN
 from .._core.tensors import WIDE, select
-from .._driver.request import default_start
+from .._driver.request import Request, default_start
 from ..optim._newton import Start
 from .base import Iteration, Method, Task, lifted_problem
 from .draws import diverse_starts
 from .sizing import off_tails, within_budgets
+
+# Lifting kinks that are not in the way makes a run two to seven times as long. Up to this many variables in all
+# instances, that is less than a failed run would cost.
+_LIFTED_AT_ONCE = 5000
 
 
 class FirstRun(Method):
@@ -32,7 +36,7 @@ class FirstRun(Method):
             # Interior steps would first draw it outwards again.
             setup.warm = (factor < 1).any(-1)
             setup.margin = MARGIN * factor
-        setup.lifted = lifted_problem(game, start)
+        setup.lifted = lifted_problem(game, start) if lifts_at_once(request) else None
         if not game.constraints(WIDE).region.smooth:
             setup.on_face = drawn
         elif cold and (game.is_general or setup.lifted):
@@ -40,6 +44,10 @@ class FirstRun(Method):
             setup.margin = setup.margin * factor.clamp_max(1)
             setup.lifted = setup.lifted and lifted_problem(game, start)
         return Iteration(task, request.plan.solver, start, setup)
+
+
+def lifts_at_once(request: Request) -> bool:
+    return request.batch.numel() * request.game.layout.size <= _LIFTED_AT_ONCE
 
 
 def given_start(task: Task) -> tuple[Tensor | None, Tensor | None]:

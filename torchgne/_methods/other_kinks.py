@@ -1,12 +1,13 @@
 """Newton's method with the kinks treated the other way.
 
-A first run lifts them if every function is concave in them: the subgradient at each becomes a variable.
+To lift a kink is to make its subgradient a variable. A small first run does, if the functions are concave in them.
 """
 
 from .._driver.request import Request
 from ..optim import Newton
 from ..optim._newton import Start
 from .base import Iteration, Method, Task, lifted_problem
+from .first_run import lifts_at_once
 
 
 class OtherKinks(Method):
@@ -21,4 +22,5 @@ class OtherKinks(Method):
         lifted = lifted_problem(left.game, start, concave=False)
         if lifted is None:
             return None
-        return Iteration(left, Newton, start, Start(lifted=None if lifted.kinks.concave else lifted))
+        tried = lifted.kinks.concave and lifts_at_once(task.request)
+        return Iteration(left, Newton, start, Start(lifted=None if tried else lifted))

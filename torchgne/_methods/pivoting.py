@@ -16,7 +16,7 @@ class _FiniteMethod(MatrixMethod):
 
     def suits(self, request: Request) -> bool:
         # A start chooses among the equilibria, which these methods cannot.
-        return request.free_to_choose and request.x0 is None and request.facts.tables is not None
+        return request.facts.tables is not None and request.free_to_choose and request.x0 is None
 
 
 @dataclass

@@ -7,6 +7,7 @@ import time
 import torch
 
 from .._certify.certifier import Candidate, certify
+from .._certify.closed_form import ClosedForm
 from .._certify.verdict import Verdict
 from .._core import deadline
 from .._driver.request import Request
@@ -22,10 +23,10 @@ _LOGGER = logging.getLogger("torchgne.solve")
 
 def work_through(request: Request, monitor: Monitor, results: Results) -> None:
     """Adds to `results` until they are all solved, the schedule ends, or the call must stop."""
-    for stage in _schedule.current():
-        if monitor.stopped or results.complete:
-            return
-        with monitor.catching_interrupts(), contextlib.suppress(deadline.Abandoned), deadline.abandoning(grace=True):
+    with monitor.catching_interrupts(), contextlib.suppress(deadline.Abandoned), deadline.abandoning(grace=True):
+        for stage in _schedule.current():
+            if results.complete or monitor.stopped:
+                return
             if results.has_any(stage.instances) and stage.method.suits(request):
                 _run_stage(stage, request, monitor, results)
 
@@ -57,13 +58,14 @@ def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Result
         among = torch.cat([task.numbers for task in worked])
 
 
-def _judged(candidate: Candidate, task: Task) -> Verdict | None:
+def _judged(candidate: Candidate, task: Task) -> Verdict | ClosedForm | None:
     """`None` if no instance is ready to be judged."""
     request = task.request
     limit = request.options.max_steps
     if limit is not None:
         candidate.finished = candidate.finished & (candidate.steps <= limit)
-    if (request.followed and task.past is None) or not candidate.finished.any():
+    if request.followed and task.past is None:
+        # The callbacks need an optimizer to follow, which will go on from this point.
         return None
     has_matrices = task.past is None and request.free_to_choose
     return certify(candidate, lambda: task.game, task.matrices if has_matrices else None, request.options.tol)

@@ -114,18 +114,21 @@ def _find(request: Request, monitor: Monitor) -> tuple[Verdict, Coverage]:
 def _judged(request: Request, listed: Listed) -> Verdict:
     game, tol, capacity = request.game, request.options.tol, request.plan.capacity
     finite = Matrices(request.facts, None) if request.facts.tables is not None else None
+
+    def judged(candidate: Candidate, matrices: Matrices | None) -> Verdict:
+        found = certify(candidate, lambda: game, matrices, tol)
+        assert found is not None
+        return Verdict.of(found, game.dtype)
+
     parts = []
     for first in range(0, len(listed.profiles), capacity):
         part = slice(first, first + capacity)
         profiles = torch.from_numpy(listed.profiles[part]).to(game.device)
         y = None if listed.y is None else torch.from_numpy(listed.y[part]).to(game.device)
         steps = torch.zeros_like(profiles[:, 0], dtype=torch.long)
-        candidate = Candidate(profiles, y, steps, steps == 0)
-        verdict = certify(candidate, lambda: game, finite, tol)
+        verdict = judged(Candidate(profiles, y, steps, steps == 0), finite)
         if finite and not verdict.converged.all():
-            verdict = verdict.where(
-                verdict.converged, certify(replace(candidate, y=verdict.y), lambda: game, None, tol)
-            )
+            verdict = verdict.where(verdict.converged, judged(Candidate(profiles, verdict.y, steps, steps == 0), None))
         parts.append(verdict)
     return Verdict.concatenate(parts)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._certify.certifier import Candidate
+from .._certify.closed_form import ClosedForm
 from .._certify.status import CODES, Status
 from .._certify.verdict import Verdict
 from .._core import deadline
@@ -32,6 +33,8 @@ class Results:
         self._count = request.batch.numel()
         self.complete = False
         self.done_count = 0
+        # Set where one closed form has accepted everything.
+        self._closed: ClosedForm | None = None
         self._best: Verdict | None = None
         self._latest: Verdict | None = None
         self._previous: Tensor | None = None
@@ -48,7 +51,9 @@ class Results:
 
     @property
     def solved_count(self) -> int:
-        return 0 if self._best is None else int(self._best.has(Status.CONVERGED, Status.LOCAL).sum())
+        if self._best is None:
+            return self.done_count
+        return int(self._best.has(Status.CONVERGED, Status.LOCAL).sum())
 
     def has_any(self, instances: Instances) -> bool:
         """The usual cases are told by counts, which a device need not be asked for."""
@@ -91,18 +96,24 @@ class Results:
                 task.past = History(self._best, self._latest, self._previous).take(index)
             yield task
 
-    def add_candidate(self, task: Task, method: Method, candidate: Candidate, verdict: Verdict | None) -> None:
+    def add_candidate(
+        self, task: Task, method: Method, candidate: Candidate, found: Verdict | ClosedForm | None
+    ) -> None:
+        if isinstance(found, ClosedForm) and task.index is None and (found.passes & found.accurate).all():
+            self._closed = found
+            self.done_count = self._count
+            self.complete = True
+            return
+        verdict = None if found is None else Verdict.of(found, self._request.game.dtype)
         if task.past is not None:
             if verdict is not None:
                 self._store(task.numbers, _with_candidate(task.best, verdict, method.preferred))
             return
-        if verdict is not None and task.index is None and _is_all_accepted(verdict):
-            self._best = verdict
-            self.done_count = self._count
-            self.complete = True
-            return
         if verdict is not None:
             (accepted,) = _accepted(verdict).nonzero(as_tuple=True)
+            if len(accepted) == task.batch.numel():
+                self._store_new(task.numbers, verdict)
+                return
             self._store_new(task.numbers[accepted], verdict.take(accepted))
         if deadline.expired():
             self._keep_unjudged(task, candidate)
@@ -117,7 +128,8 @@ class Results:
         if left.any():
             game = self._request.select(numbers[left])
             verdict = Verdict.unjudged(game, profile[left].to(game.dtype), Status.OUT_OF_TIME)
-            verdict.steps = candidate.steps.flatten()[left].clamp_max(self._request.options.max_steps or sys.maxsize)
+            limit = self._request.options.max_steps
+            verdict.steps = candidate.steps.flatten()[left].clamp_max(sys.maxsize if limit is None else limit)
             self._store_new(numbers[left], verdict)
 
     def _hand_over(self, task: Task, candidate: Candidate) -> None:
@@ -176,8 +188,10 @@ class Results:
         self._run = None
         self.complete = False
 
-    def final(self, cut_short: Status | None) -> Verdict:
+    def final(self, cut_short: Status | None) -> Verdict | ClosedForm:
         """The verdict on the wanted instances. What is unfinished gets the status `cut_short`, if that is why."""
+        if self._closed is not None:
+            return self._closed
         if self.done_count < self._count:
             self._close(cut_short)
         assert self._best is not None
@@ -205,11 +219,6 @@ class Results:
 
 def _accepted(verdict: Verdict) -> Tensor:
     return (verdict.has(Status.CONVERGED) & verdict.sharp) | verdict.has(Status.LOCAL)
-
-
-def _is_all_accepted(verdict: Verdict) -> bool:
-    closed = verdict.closed_form
-    return bool(_accepted(verdict).all() if closed is None else (closed.passes & closed.accurate).all())
 
 
 def _with_candidate(old: Verdict, found: Verdict, preferred: bool) -> Verdict:

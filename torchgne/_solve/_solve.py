@@ -7,8 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._certify.closed_form import ClosedForm
 from .._certify.independence import require_independent
 from .._certify.status import CODES, Status
 from .._certify.verdict import Verdict
@@ -72,11 +74,11 @@ def solve(
             a `local` solve of over 16 variables, 2 for the matrix-free method, and none with a given `solver`.
         seed: for random starts. The global generator is never touched.
         memory_budget: bytes of working memory. Larger batches are solved in chunks.
-        callbacks: as for `Trainer`. Like the log's curves, they follow the first attempt.
+        callbacks: as for `Trainer`. Like the log's curves, they follow the first run of an optimizer.
         progress: `True` shows a bar for each attempt, and `False` nothing. By default, a call that has taken two
             seconds shows a status line, if it runs in a terminal.
-        time_limit: seconds, kept to within about a step. Unfinished instances keep their best point, with the
-            status `out of time`.
+        time_limit: seconds, kept to within half a second or one factorisation. Unfinished instances keep their best
+            point, with the status `out of time`.
         local: asks for a local equilibrium. Each player's conditions of first and second order are checked, and
             nothing further away. The status is then `local`, with no warning, and `Solution.solved` is true.
     """
@@ -101,17 +103,20 @@ def solve_quietly(
         request = make_request(game, checked)
         monitor = Monitor(RunLog(log_dir, None), list(callbacks), bool(progress), request.batch.numel())
         request.followed = bool(monitor.callbacks)
-        return fulfil(request, monitor, partial(find_verdict, request, monitor))
+        return fulfil(request, monitor, partial(_find, request, monitor, None))
 
 
-def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> Solution:
+def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict | ClosedForm]) -> Solution:
     """Turns the flat verdict that `work` gives into a solution, with its last log entry and its gradients."""
     differentiable = request.checked and not request.plain and _gradients.is_wanted(request)
-    with autodiff.no_graph():
+    # For a small plain game, leaving modes that are not on would take a twentieth of the time.
+    ordinary = request.plain and not torch.is_inference_mode_enabled()
+    with torch.set_grad_enabled(False) if ordinary else autodiff.no_graph():
         with deadline.until(request.options.end):
-            verdict = work()
-        if request.plain and verdict.closed_form and not monitor.log.enabled and request.free_to_choose:
-            return solution_of_closed_form(verdict, request.game)
+            found = work()
+        if request.plain and isinstance(found, ClosedForm) and not monitor.log.enabled:
+            return solution_of_closed_form(found, request.game)
+        verdict = Verdict.of(found, request.game.dtype)
         with monitor.deferring_interrupts():
             monitor.conclude(verdict, request)
             verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
@@ -130,11 +135,16 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict]) -> S
 
 
 def find_verdict(request: Request, monitor: Monitor, numbers: Tensor | None = None) -> Verdict:
-    """The flat verdict on the instances `numbers`, or on all. What a sliced copy gave is confirmed on the game."""
+    """The flat verdict on the instances `numbers`, or on all."""
+    return Verdict.of(_find(request, monitor, numbers), request.game.dtype)
+
+
+def _find(request: Request, monitor: Monitor, numbers: Tensor | None) -> Verdict | ClosedForm:
+    """What a sliced copy of the game gave is confirmed on the game."""
     results = Results(request, numbers)
     work_through(request, monitor, results)
     verdict = results.final(monitor.cause)
-    if not request.guessed:
+    if isinstance(verdict, ClosedForm) or not request.guessed:
         return verdict
     with monitor.deferring_interrupts():
         # Where time runs out first, no claim stands.

@@ -76,9 +76,9 @@ def switched_off(limits: Tensor, *, cheap: bool) -> Tensor | None:
 
     Finding that out makes a device wait and breaks a compiled graph. So it is left open where a mask is `cheap`.
     """
-    off = limits == math.inf
     if limits.is_meta or (cheap and (not limits.is_cpu or torch.compiler.is_dynamo_compiling())):
-        return off
+        return limits == math.inf
+    off = limits.isposinf()
     if not off.any():
         return None
     first = off.reshape(-1, off.shape[-1])[0]

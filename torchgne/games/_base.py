@@ -162,11 +162,16 @@ class PseudoGame(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._dtype_marker.dtype
+        return self._like.dtype
 
     @property
     def device(self) -> torch.device:
-        return self._dtype_marker.device
+        return self._like.device
+
+    @property
+    def _like(self) -> Tensor:
+        """`_dtype_marker`, without the slow search by which a module finds its attributes."""
+        return self._buffers["_dtype_marker"]  # type: ignore[return-value]
 
     @property
     def is_general(self) -> bool:
@@ -318,7 +323,7 @@ class PseudoGame(nn.Module):
         return 1
 
     def _declared_constraints(self) -> list[Constraint]:
-        return [module for module in self.constraint_modules if isinstance(module, Constraint)]
+        return [module for module in self.constraint_modules._modules.values() if isinstance(module, Constraint)]
 
     def _all_constraints(self) -> list[Constraint]:
         overridden = type(self).constraints is not PseudoGame.constraints
@@ -339,7 +344,7 @@ class PseudoGame(nn.Module):
 
     def _compile_constraints(self, listed: Sequence[Constraint], dtype: torch.dtype) -> ConstraintSet:
         frame = self._constraint_frame(dtype)
-        return ConstraintSet([c._compile(frame) for c in listed], frame.layout, cast(self._dtype_marker, dtype))
+        return ConstraintSet([c._compile(frame) for c in listed], frame.layout, cast(self._like, dtype))
 
     def _overriding_constraint(self) -> Inequality:
         """A subclass's own `constraints` method, which must bind as well."""
@@ -367,7 +372,8 @@ class PseudoGame(nn.Module):
 
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""
-        return self._library_methods is not None and self._library_methods.isdisjoint([*vars(self), *self._modules])
+        methods = self._library_methods
+        return methods is not None and methods.isdisjoint(vars(self)) and methods.isdisjoint(self._modules)
 
     def _is_smooth(self) -> bool:
         """Whether the utilities are known to have no kinks."""

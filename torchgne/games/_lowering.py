@@ -33,14 +33,15 @@ def require_game(game: Any) -> None:
         )
 
 
-def lower_plain(game: PseudoGame, *, tracking: bool) -> LoweredGame | None:
+def lower_plain(game: PseudoGame) -> LoweredGame | None:
     """`lower`, for a game that has closed forms, no code that needs checking, and nothing to differentiate."""
     has_forms = type(game)._affine_field is not PseudoGame._affine_field or _has_closed_jacobian(game)
     if not (has_forms and _validation.is_plain(game)):
         return None
     source = _Source(game, True)
-    lowered = LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._dtype_marker, widens=True)
-    return None if tracking and (source.holds_trainable_data() or lowered.has_trainable_rows()) else lowered
+    lowered = LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._like, widens=True)
+    trainable = torch.is_grad_enabled() and (source.holds_trainable_data() or lowered.has_trainable_rows())
+    return None if trainable else lowered
 
 
 def _has_closed_jacobian(game: PseudoGame) -> bool:
@@ -51,7 +52,7 @@ def lower(game: PseudoGame, *, lasting: bool = False) -> LoweredGame:
     """The game as it is now. If `lasting`, it will serve many steps, and so builds constant matrices ahead."""
     require_game(game)
     source = _Source(game, lasting)
-    return LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._dtype_marker, game._widens)
+    return LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._like, game._widens)
 
 
 def lower_checked(
@@ -128,7 +129,7 @@ class _Source:
         payoffs = game._closed_payoffs(self._guesses) or _GamePayoffs(game, self._guesses)
         if not (payoffs.affine and self._lasting):
             return payoffs
-        return Affine(payoffs, game._dtype_marker.new_zeros(()).expand(*game.batch_shape, payoffs.layout.size))
+        return Affine(payoffs, game._like, game.batch_shape)
 
     def constraints(self, dtype: torch.dtype) -> ConstraintSet:
         return self.frozen._constraint_set(dtype)
@@ -146,7 +147,7 @@ class _Source:
     def holds_trainable_data(self) -> bool:
         """Whether a tensor of the game's own, outside its constraints, requires a gradient."""
         held = (*self.game._buffers.values(), *self.game._parameters.values(), *vars(self.game).values())
-        return any(data.requires_grad for data in held if isinstance(data, Tensor))
+        return any(getattr(data, "requires_grad", False) for data in held)
 
     def is_concave(self) -> bool:
         return self._is_concave

@@ -206,11 +206,11 @@ class LiftedProblem(Problem):
 
         def product(vector: Tensor) -> Tensor:
             with torch.enable_grad():
-                (whole,) = autodiff.pull_back(residual, (point,), vector)
-            return whole if coupling is None else whole - coupling.transpose(vector)
+                (whole,) = autodiff.pull_back(residual, (point,), vector, graph=vector.requires_grad)
+                return whole if coupling is None else whole - coupling.transpose(vector)
 
         if self._sparsity.pattern is None:
-            self._sparsity.learn(product, point.new_ones(size), size * size)
+            self._sparsity.learn(product, point.new_ones(size), size * size, bordered=True)
         found = self._sparsity.matrix(product, size * size)
         if found is None:
             return None
