@@ -112,3 +112,9 @@ def test_a_back_ends_own_fault_is_no_lost_rank(error, message):
     failing = {"get_backend_config": lambda _: "cuda:nccl", "all_gather": mock.Mock(side_effect=error)}
     with mock.patch.multiple(dist, **pair, **failing), pytest.raises(RuntimeError, match=message):
         tg.distributed.solve(tg.games.RiverBasin())
+
+
+def test_a_ready_made_game_keeps_its_gradients():
+    q = torch.tensor([-3.0, -4.0], dtype=torch.float64, requires_grad=True)
+    profile = tg.distributed.solve(tg.games.LinearQuadratic([1, 1], [[2, 0], [0, 4]], q)).profile
+    close(torch.autograd.grad(profile.sum(), q)[0], [-0.5, -0.25])

@@ -11,7 +11,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ._certify.verdict import Verdict
-from ._core import autodiff
 from ._core.eager import eager
 from ._core.tensors import AGREEMENT_POWER, WIDE, check_positive, finite_or_zero
 from ._driver.request import Options, Request, make_request
@@ -55,8 +54,7 @@ def solve(
             and `memory_budget` (per rank), as for `torchgne.solve`.
     """
     wait = datetime.timedelta(seconds=check_positive(timeout, "timeout"))
-    with autodiff.no_graph():
-        request = make_request(game, Options(x0, **options))
+    request = make_request(game, Options(x0, **options))
     if not dist.is_initialized() and "WORLD_SIZE" in os.environ:
         dist.init_process_group("cpu:gloo,cuda:nccl" if game.device.type == "cuda" else "gloo", timeout=wait)
     ranks = _Ranks(group, wait)

@@ -20,7 +20,8 @@ def test_points_that_cannot_keep_apart(order):
         return -(a.unflatten(-1, (2, 2)) - tensor([[0.3, 0.4], [0.6, 0.5]])).abs().sum(-1)
 
     apart = C.Inequality(lambda a: (a[..., :2] - a[..., 2:]).norm(dim=-1, keepdim=True) ** order - 2**order)
-    assert "no feasible point was found" in advice(functional([2, 2], utilities, C.Box(0, 1), apart))
+    text = advice(functional([2, 2], utilities, C.Box(0, 1), apart))
+    assert "no feasible point was found" in text and "unresolved" not in text
 
 
 def test_only_a_large_gain_suggests_that_there_is_no_equilibrium():

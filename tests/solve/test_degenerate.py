@@ -116,3 +116,39 @@ def test_a_helper_variable_hides_no_open_direction():
     game = functional([3], lambda a: 1e-14 * a[..., 1] - (a[..., 0] - 1) ** 2, C.Box(0), below_helper)
     assert not tg.solve(game, [1, 1, 1], max_steps=0).converged
     assert not tg.solve(game).converged
+
+
+def test_a_penalty_that_is_not_paid_excuses_no_gain():
+    def cost(a):
+        return 1e6 * (100 - a.sum(-1)).relu() + 20 * a[..., 0] + 25 * a[..., 1]
+
+    game = tg.FunctionalGame([2], lambda a: -cost(a), [C.Box(0, 100)], dtype=torch.float32)
+    close(tg.solve(game, [0, 100], strict=True).profile, [100, 0], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_steep_variable_excuses_no_gain_in_another(power):
+    def utility(a):
+        return -1e6 * (a[..., 0] - 1).abs() ** power - (a[..., 1] - 1) ** 2
+
+    game = tg.FunctionalGame([2], utility, [C.Box(0, 10)], dtype=torch.float32)
+    assert not tg.solve(game, [1, 2], max_steps=0).converged
+    assert tg.solve(game, [1, 1], max_steps=0).converged
+
+
+@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@pytest.mark.parametrize("error", [0.1, 0.2, 0.5, 1, 2])
+def test_an_offset_in_a_wide_box_excuses_no_gain(error):
+    origin = 2.4e9
+    game = functional([1, 1], lambda a: (a - origin) * (12 - (a - origin).sum(-1, keepdim=True)), C.Box(0, 2 * origin))
+    assert not tg.solve(game, np.array([4 + error, 4]) + origin, max_steps=0).converged
+
+
+@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 5e-4), (torch.float64, 1e-6)])
+@pytest.mark.parametrize(("upper", "accepted"), [(2, True), (None, False)])
+def test_a_slope_vetoes_a_bound_only_in_an_open_direction(dtype, error, upper, accepted):
+    game = tg.FunctionalGame([1], lambda a: -((a - 1) ** 2), [C.Box(0, upper)], dtype=dtype)
+    judged = tg.solve(game, [1 - error], max_steps=0)
+    assert judged.exploitability <= judged.tol and bool(judged.converged) == accepted

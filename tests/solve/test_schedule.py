@@ -4,7 +4,9 @@ import logging
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
+from scipy.stats import norm
 
 import torchgne as tg
 from tests.support.board import Board
@@ -68,6 +70,26 @@ def test_a_subclass_keeps_what_it_does_not_override():
     close(tg.solve(Taxed()).profile, tg.solve(tg.games.Cournot(tg.games.Cournot().cost + 1)).profile)
 
 
+def test_a_subclass_that_is_changed_later_is_not_solved_as_before():
+    class Later(Renamed):
+        pass
+
+    assert Later()._is_built_in()
+    Later.utilities = lambda self, a: tg.games.Cournot.utilities(self, a) - a
+    with pytest.raises(ValueError, match="disagrees with utilities"):
+        tg.solve(Later())
+
+
+@unconverged
+@pytest.mark.parametrize("name", ["battle of the sexes", "river basin"])
+def test_with_no_steps_the_start_is_returned(name):
+    game = GAMES[name]()
+    solution = tg.solve(game, max_steps=0)
+    assert (
+        torch.equal(solution.profile, tg.solve(game, max_steps=0, solver="newton").profile) and not solution.converged
+    )
+
+
 class Guess(Method):
     def __init__(self, profile):
         self.profile = profile
@@ -113,3 +135,20 @@ def test_logit_markets_need_no_start(markets, unit):
     solution = tg.solve(game)
     assert set(solution.status) == {"local"}
     close(solution.profile / unit, markup_iteration(game) / unit, 1e-8)
+
+
+@unconverged
+@pytest.mark.parametrize("upper", [None, 1e3, 1e4])
+def test_probit_demand_needs_no_start(upper):
+    def demand(own, rival):
+        return torch.special.ndtr((220 - own + (rival - 220) / 10) / 10)
+
+    solution = tg.solve(functional([1, 1], lambda p: (p - 200) * demand(p, p.flip(-1)), C.Box(0, upper)))
+
+    def marginal_profit(p):
+        z = 0.09 * (220 - p)
+        return norm.cdf(z) - (p - 200) * norm.pdf(z) / 10
+
+    price = scipy.optimize.brentq(marginal_profit, 200, 260)
+    assert solution.status == "local"
+    close(solution.profile, [price, price], 1e-8)

@@ -166,7 +166,7 @@ def _verdict(bounds: Bounds, y: Tensor, tol: float | None, empty: Tensor) -> Ver
         variational=torch.full_like(empty, bounds.deviation.joint),
         each=~profile.lost & ~bounds.unsearched & (bounds.each_passes if tol is None else True),
         sharp=(bounds.first_order <= sharpness * limit) & (bounds.balanced | (tol is not None)),
-        unresolved=bounds.blurred & (bounds.concave | (bounds.lower <= limit)),
+        unresolved=profile.feasible & bounds.blurred & (bounds.concave | (bounds.lower <= limit)),
         on_kink=bounds.tilt.any(-1),
         empty=empty,
         status=torch.full_like(empty, CODES[Status.OUT_OF_STEPS], dtype=torch.long),

@@ -54,7 +54,9 @@ class Bounds:
         self._slack = torch.zeros_like(self._lower)
         players = self._x.new_zeros(*profile.x.shape[:-1], profile.layout.players)
         self._own_first_order, self._own_slack = players + math.inf, players
-        self._own_balanced = self._own_blurred = self._own_open = self._own_plain = players > 0
+        self._own_balanced = self._own_blurred = self._own_plain = players > 0
+        # The bound that passes whatever the slopes in closed directions. None does before the open ones are balanced.
+        self._negligible = players - math.inf
         self._held: Tensor | None = None
         self.choices: Tensor | None = None
         self._tilt = self._x.new_zeros(()).expand_as(self._x)
@@ -102,13 +104,7 @@ class Bounds:
         Beyond the radius, only a balanced slope shows that there is nothing to gain.
         """
         bound = self.nominal.unsqueeze(-1) if self.deviation.joint else self._upper.maximum(self._lower)
-        return (self._own_balanced | self._own_plain | (self._own_open & (bound <= self._plain_gains))).all(-1)
-
-    @cached_property
-    def _plain_gains(self) -> Tensor:
-        """What a blocked player's multipliers leave is a gain of the others, and so is judged on their scale."""
-        plain = self.profile.tolerance.plain_gains
-        return torch.where(self._blocked, plain.sum(-1, keepdim=True), plain)
+        return (self._own_balanced | self._own_plain | (bound <= self._negligible)).all(-1)
 
     @property
     def each_passes(self) -> Tensor:
@@ -220,10 +216,14 @@ class Bounds:
             # In a VE, the same multipliers must serve all players.
             return flags.all(-1, keepdim=True) if self.deviation.joint else flags
 
-        plain = balance.where_open & (balance.gain <= self._plain_gains)
+        # What a blocked player's multipliers leave is a gain of the others, and so is judged on their scale.
+        negligible = balance.negligible
+        if not surely_all(balance.everywhere):
+            negligible = torch.where(self._blocked, negligible.sum(-1, keepdim=True), negligible)
+        plain = balance.where_open & (balance.gain <= negligible)
         self._own_balanced = self._own_balanced | together(balance.everywhere)
         self._own_plain = self._own_plain | together(plain)
-        self._own_open = self._own_open | together(balance.where_open)
+        self._negligible = self._negligible.maximum(negligible.masked_fill(~together(balance.where_open), -math.inf))
         self._own_blurred = self._own_blurred | balance.to_rounding
 
     def use_best_response(self, active: Tensor | None = None, max_steps: int | None = None) -> None:

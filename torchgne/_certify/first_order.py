@@ -12,6 +12,7 @@ from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, nan_to_inf
 from .._core.tolerances import ROUNDINGS
 from .deviation import Deviation
 from .rule import LEVELS
+from .scale import LONGEST
 from .tolerance import nearness
 
 # Newton's method finds a multiplier to about this share of the slopes that it balances.
@@ -27,12 +28,14 @@ class Balance:
         where_open: so is each that points to an open side of the set, where the bound ends at a radius.
         to_rounding: each is balanced within rounding, even where that is too coarse to pass.
         gain: what the slopes that are not balanced could gain.
+        negligible: the gain that passes although they are not.
     """
 
     everywhere: Tensor
     where_open: Tensor
     to_rounding: Tensor
     gain: Tensor
+    negligible: Tensor
 
 
 @dataclass
@@ -66,7 +69,7 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
     if not region.count:
         gains = nan_to_inf(duality.linear_gains(slope, x, box))
         own, total = deviation.by_player(gains), gains.sum(-1)
-        balance = _balance(deviation, slope, 0.0, 0.0, box)
+        balance = _balance(deviation, slope, slope, 0.0, 0.0, box)
         return FirstOrder(total, own, torch.zeros_like(total), torch.zeros_like(own), balance)
 
     y, values = region.signed(finite_or_zero(y)), region.values(x)
@@ -85,22 +88,28 @@ def _first_order(deviation: Deviation, slope: Tensor, y: Tensor, box: tuple[Tens
         own = deviation.by_player(gains) + own_paid
     else:
         own, own_slack = total, total_slack
+    slopes = deviation.from_profile(profile.scale.slopes)
+    unfelt = slopes == 0
+    if might_any(unfelt):
+        # On a variable that no utility feels, as a store's level, the only terms to be rounded are the prices.
+        rounding = ROUNDINGS * profile.eps * unfelt * sizes.transpose(y.abs())
+        explained = finite_or_zero(gains * (rounding / residual.abs()).clamp_max(1))
+        total_slack = total_slack + explained.sum(-1)
+        own_slack = own_slack + deviation.by_player(explained)
 
     # A row that is slack balances nothing.
     slack_rows = (values > near + ROUNDINGS * profile.eps) & (y > 0) & ~region.equality
     if might_any(slack_rows):
         y = y.masked_fill(slack_rows, 0)
         residual = slope + region.force(x, y)
-    slopes = deviation.from_profile(profile.scale.slopes)
     prices = y.abs() + finite_or_zero(sizes.apply(finite_or_zero(slopes.reciprocal())).reciprocal())
     allowed = _PRICE_ERROR * sizes.transpose(prices)
     by_prices: Tensor | float = 0.0
-    if might_any(unfelt := slopes == 0):
-        # A variable that no utility feels, as a store's level, has no scale but that of the prices on it.
+    if might_any(unfelt):
         by_prices = unfelt * profile.levels.slope * sizes.transpose(y.abs())
         if region.smooth:
             allowed = allowed + torch.where(unfelt, profile.levels.slope * _bending(deviation, y), 0)
-    return FirstOrder(total, own, total_slack, own_slack, _balance(deviation, residual, allowed, by_prices, box))
+    return FirstOrder(total, own, total_slack, own_slack, _balance(deviation, slope, residual, allowed, by_prices, box))
 
 
 def _bending(deviation: Deviation, y: Tensor) -> Tensor:
@@ -113,6 +122,7 @@ def _bending(deviation: Deviation, y: Tensor) -> Tensor:
 
 def _balance(
     deviation: Deviation,
+    slope: Tensor,
     residual: Tensor,
     allowed: Tensor | float,
     by_prices: Tensor | float,
@@ -131,13 +141,19 @@ def _balance(
     )
     left = (residual.abs() - allowed).masked_fill_(held, 0)
     balanced = left <= deviation.from_profile(tolerance.slopes)
+    jumps = deviation.from_profile(profile.scale.jumps)
+    if might_any(jumps > 0):
+        # The far side of a kink, such as a penalty that is not paid, is no part of a slope's size.
+        smooth = slope.abs() + deviation.from_profile(profile.scale.terms - profile.scale.steepness) - jumps
+        balanced = balanced & ((jumps == 0) | (left <= profile.levels.slope * smooth + LEVELS[WIDE].bend * jumps))
 
     def for_all(flags: Tensor) -> Tensor:
         return layout.pad(~flags).any(-1).logical_not_() if deviation.joint else flags.all(-1)
 
     everywhere = for_all(balanced)
     if surely_all(everywhere):
-        return Balance(everywhere, everywhere, everywhere, torch.zeros_like(everywhere, dtype=x.dtype))
+        nothing = torch.zeros_like(everywhere, dtype=x.dtype)
+        return Balance(everywhere, everywhere, everywhere, nothing, nothing)
     lower, upper = deviation.region.enclosure
     enclosed = torch.where(residual > 0, box[1] >= upper, box[0] <= lower)
     # Between kinks, constant slopes may cancel up to their rounding, as the scenarios of a value at risk do.
@@ -147,4 +163,20 @@ def _balance(
         for_all(balanced | enclosed | (left <= by_prices + cancelled)),
         for_all(balanced | (left <= deviation.from_profile(tolerance.resolution))),
         deviation.by_player(nan_to_inf(residual.abs() * room).masked_fill_(balanced, 0)),
+        _negligible(deviation, slope, balanced),
     )
+
+
+def _negligible(deviation: Deviation, slope: Tensor, balanced: Tensor) -> Tensor:
+    """A share of the unbalanced variables' own stake, and one of the player's that is small in any dtype.
+
+    A length may be a mere offset, as in a frequency of 2.4e9, so no more than `LONGEST` of it counts in full.
+    """
+    profile, scale = deviation.profile, deviation.profile.scale
+    lengths = deviation.from_profile(scale.lengths)
+    changes = deviation.from_profile((scale.near_slopes - scale.steepness - scale.jumps).clamp_min(0))
+    sizes = finite_or_zero(slope.abs() + changes).minimum(deviation.from_profile(scale.useful_slopes))
+    near = sizes * lengths.clamp_max(LONGEST)
+    far = sizes.minimum(slope.abs()) * lengths
+    shares = LEVELS[WIDE].bend * near + LEVELS[WIDE].gain * far + profile.levels.gain * near * ~balanced
+    return deviation.by_player(finite_or_zero(shares)).minimum(profile.tolerance.gains)

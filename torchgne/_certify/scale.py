@@ -57,6 +57,7 @@ class Scale:
         near_slopes: `slopes` over lengths of at most `LONGEST`.
         terms, useful_terms: the size of the terms in the slope, explained or not, which rounding acts on.
         bending: the part of `useful_slopes` that the variables of the shortest length cause, unless by a kink.
+        jumps: the part of `terms` that is the jump of the slope at a kink.
         plateau: where the slope is constant nearby, as between kinks, its size on the way from the anchor; else 0.
         faded: the slope, here and halfway, is next to nothing beside that at the anchor.
     """
@@ -71,6 +72,7 @@ class Scale:
     terms: Tensor
     useful_terms: Tensor
     bending: Tensor
+    jumps: Tensor
     plateau: Tensor
     faded: Tensor
 
@@ -106,28 +108,31 @@ def measure(
         whole = slopes.abs().amax(0)
         return whole, whole.minimum(tangent(slopes).abs().amax(0)) if equalities else whole
 
-    def nudged(over: Tensor, nudge: Tensor | float) -> Tensor:
+    def nudged(over: Tensor, nudge: Tensor | float, smooth: bool) -> Tensor:
         found = quotients(over, nudge)
         if not across_kinks:
             return found
         # A slope that jumps, or rises as a root does, counts with its change over a stride, not as a vast curvature.
-        jumps = (_FLATTER * quotients(over, _LONGER * nudge).abs() < found.abs()) & (distance < _RESOLVED)
-        return torch.where(jumps, quotients(over, _STRIDE), found)
+        longer = quotients(over, _LONGER * nudge)
+        jumping = (_FLATTER * longer.abs() < found.abs()) & (distance < _RESOLVED)
+        # Over a nudge h the quotient is jump / h + curvature, so two nudges tell the curvature.
+        instead = (_LONGER * longer - found) / (_LONGER - 1) if smooth else quotients(over, _STRIDE)
+        return torch.where(jumping, instead, found)
 
     def quotients(over: Tensor, nudge: Tensor | float) -> Tensor:
         moved = torch.addcmul(a, directions, over * nudge)
         points = region.clamp(torch.where(region.clamp(moved) == moved, moved, 2 * a - moved))
         return finite_or_zero(field_at(points) - field).div_(nudge)
 
-    def changes(over: Tensor, nudge: Tensor | float | None = None) -> tuple[Tensor, Tensor]:
+    def changes(over: Tensor, nudge: Tensor | float | None = None, *, smooth: bool = False) -> tuple[Tensor, Tensor]:
         """By how much each slope changes over such lengths, going by the share `nudge` of them."""
         if nudge is None:
             # A nudge in proportion to an offset would leave the neighbourhood that it is meant to measure.
             nudge = (eps ** (1 / 3) * LONGEST / largest(over).unsqueeze(-1)).clamp(eps**0.6, eps ** (1 / 3))
-        found = nudged(over, nudge)
+        found = nudged(over, nudge, smooth)
         if some_stay and some_move:
             # A borrowed length may be in the wrong unit, so it must not steepen the variables that have their own.
-            found = torch.where(stays, found, nudged(torch.where(stays, over.minimum(distance), over), nudge))
+            found = torch.where(stays, found, nudged(torch.where(stays, over.minimum(distance), over), nudge, smooth))
         return sizes(found)
 
     steepness, useful_steepness = sizes(field.unsqueeze(0))
@@ -139,8 +144,10 @@ def measure(
         terms > _CANCELLATION * along_ray, short, anchor != 0, lengths > LONGEST
     )
     across_kinks = cancelling and kinked()
+    jumps = torch.zeros_like(terms)
     if across_kinks:
         steepest, (terms, useful_terms) = terms, changes(lengths)
+        jumps = (terms - changes(lengths, smooth=True)[0]).clamp_min(0)
         short = short & (steepest <= _CANCELLATION * terms)
     if short.any() if across_kinks else some_short:
         bending = changes(lengths * short)[1].minimum(useful_terms)
@@ -173,6 +180,7 @@ def measure(
         steepness + rounded,
         useful_steepness + useful_rounded,
         slope_share * bending,
+        jumps,
         finite_or_zero(at_anchor.abs().fmax(halfway.abs())) * (terms == 0),
         steepness + halfway.abs() < _FADED * at_anchor.abs(),
     )

@@ -27,7 +27,6 @@ class Tolerance:
 
     Attributes:
         gains: `(*batch, n)`, what each player may be left to gain.
-        plain_gains: `(*batch, n)`, the same where the slopes do not show that the gain is rounding.
         most_gains: `(*batch, n)`, the most that the rounding of rows may add to that.
         bends: `(*batch, n)`, how far a utility may depart from concavity.
         slopes: `(*batch, D)`, the slope that each variable may be left with.
@@ -37,7 +36,6 @@ class Tolerance:
     """
 
     gains: Tensor
-    plain_gains: Tensor
     most_gains: Tensor
     bends: Tensor
     slopes: Tensor
@@ -71,9 +69,6 @@ def tolerance(
     stakes = finite_or_zero(layout.total(scale.useful_slopes * scale.lengths * (reach > 0)))
     carried = noise.minimum(unseen.addcmul(scale.useful_slopes, scale.explained, value=_MOST_CARRIED))
     gains = finite_or_zero(allowed_gain(stakes, layout.total(carried * reach), dtype))
-    # A length may be a mere offset, as in a frequency of 2.4e9, so a slope's change counts over a part of it only.
-    near = scale.steepness * scale.lengths + (scale.near_slopes - scale.steepness) * scale.lengths.clamp_max(LONGEST)
-    plain_gains = gains.minimum(levels.bend * stakes.fmin(layout.total(near * (reach > 0))))
     attainable = resolution.maximum(ATTAINABLE * scale.terms)
     slopes = (levels.slope * scale.near_slopes).maximum(attainable)
     # A runaway's slope may fade on the way, as that of log x does, so only rounding is excused. Far out, not even
@@ -87,7 +82,7 @@ def tolerance(
         bends = bends.minimum(most)
     # A utility has terms as large as its slopes times its variables, even where they cancel to 0.
     bends = bends + ROUNDINGS * eps * finite_or_zero(layout.total(scale.terms * a.abs()))
-    return Tolerance(gains, plain_gains, levels.slope * stakes, bends, slopes, noise, resolution, most)
+    return Tolerance(gains, levels.slope * stakes, bends, slopes, noise, resolution, most)
 
 
 @dataclass

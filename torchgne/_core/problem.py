@@ -27,7 +27,7 @@ _EVEN = 100.0
 _FLAT_ROW, _NEARBY = 1e-2, 0.3
 # A box that is this many times longer than the point does not say how far a variable has to move.
 _VAST = 1e6
-# The players may go this many times further than the longest of their own Newton steps.
+# The players may go this many times further than they have reason to.
 _BEYOND = 10.0
 # Curvature that bends a slope by less than this share over its length counts as none.
 _LINEAR = 1e-8
@@ -156,10 +156,12 @@ class Problem:
         squared_norms = self._squared_norms(point)
         norms = squared_norms(torch.ones_like(point.x)).sqrt()
         distances = finite_or_zero(point.values.abs() / norms)
-        # A slack row, such as a cap of 1e9, tells a length only as far as the players have reason to go.
-        natural = largest(finite_or_zero(slope / jacobian.diagonal().abs())).unsqueeze(-1)
-        reason = torch.where(natural > 0, _BEYOND * natural.maximum(largest(point.x.abs()).unsqueeze(-1)), torch.inf)
-        distance = largest(torch.where((point.values > 0) & ~self.equality, distances.minimum(reason), distances))
+        # A slack row, such as a cap of 1e9, tells a length only as far as the players have reason to go: by their
+        # own Newton steps, or to meet a row that fails.
+        slack = (point.values > 0) & ~self.equality
+        natural = largest(finite_or_zero(slope / jacobian.diagonal().abs())).maximum(largest(distances * ~slack))
+        reason = torch.where(natural > 0, _BEYOND * natural.maximum(largest(point.x.abs())), torch.inf)
+        distance = largest(distances.minimum(reason.unsqueeze(-1)))
         length = largest(point.x.abs()).maximum(distance).clamp_min(1).unsqueeze(-1)
         length = torch.where((width > 0) & (width < _VAST * length), width, length)
         if might_any(pinned := width == 0):
@@ -178,7 +180,10 @@ class Problem:
         travel = length.fmin((slope / curvature).maximum(point.x.abs()))
         gain_unit = largest(curvature * travel.square() / own).unsqueeze(-1)
         fallback = own * torch.where(gain_unit > 0, gain_unit, 1) / length.square()
-        curvature = torch.where(curvature > _NEGLIGIBLE * fallback, curvature, fallback)
+        felt = curvature > _NEGLIGIBLE * fallback
+        curvature = torch.where(felt, curvature, fallback)
+        if any(block.equality for block in self.region.blocks) and might_any(unknown := ~felt & (width > length)):
+            curvature = torch.where(unknown, curvature.fmax(self._tied(point, curvature, unknown, norms)), curvature)
         row_scale = finite_or_zero(squared_norms(curvature.reciprocal()))
         flat = point.values.square() / torch.where(gain_unit > 0, gain_unit, 1)
         filled = torch.where(row_scale > TINY, row_scale, torch.where(flat > TINY, flat, 1))
@@ -186,6 +191,16 @@ class Problem:
             return Scales(curvature, filled)
         row_stakes = torch.where(row_scale > TINY, squared_norms(stakes / curvature) / row_scale, 1)
         return Scales(curvature, filled, stakes, row_stakes.nan_to_num(1.0, 1.0))
+
+    def _tied(self, point: Point, curvature: Tensor, unknown: Tensor, norms: Tensor) -> Tensor:
+        """The curvature that equalities pass on to the `unknown` variables from the others; NaN where they pass none.
+
+        A voltage angle has no slope and no bounds. It moves as far as it takes to balance the flows beside it.
+        """
+        squares = point.price_rows.finite().squared()
+        compliance = squares.apply(~unknown / curvature)
+        weights = finite_or_zero((self.equality & (compliance > 0)) / norms.square())
+        return squares.transpose(weights) / squares.support().transpose(weights * compliance)
 
     def steepness(self, jacobian: Jacobian) -> Tensor:
         """The curvature that the units must keep up with."""

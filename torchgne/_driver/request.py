@@ -97,8 +97,13 @@ class Request:
 
     @property
     def free_to_choose(self) -> bool:
-        """Whether a method may answer that has no start, and is not the user's choice."""
-        return self.may_fall_back and self.starts is None and self.batch == self.game.batch_shape
+        """Whether a method may answer that has no start. With no steps, the start alone is to be judged."""
+        return (
+            self.may_fall_back
+            and self.options.max_steps != 0
+            and self.starts is None
+            and self.batch == self.game.batch_shape
+        )
 
     @cached_property
     def suggestion(self) -> tuple[Tensor, Tensor | None] | None:

@@ -53,7 +53,8 @@ def lifts_at_once(request: Request) -> bool:
 def given_start(task: Task) -> tuple[Tensor | None, Tensor | None]:
     """The start and its multipliers, in the task's own shape."""
     request = task.request
+    y = task.share(request.multipliers, 2 if request.game.is_general else 1)
     if task.hint is None or not task.hint.isfinite().any():
-        return task.share(request.x0, 1), task.share(request.multipliers, 2 if request.game.is_general else 1)
-    y = None if task.hint_y is None else task.hint_y.reshape(task.batch + task.hint_y.shape[1:])
+        return task.share(request.x0, 1), y
+    y = y if task.hint_y is None else task.hint_y.reshape(task.batch + task.hint_y.shape[1:])
     return task.hint.reshape(*task.batch, -1).to(request.game.dtype), y

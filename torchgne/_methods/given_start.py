@@ -16,8 +16,8 @@ class GivenStart(Method):
     preferred = True
 
     def suits(self, request: Request) -> bool:
-        has_start = request.x0 is not None or (request.may_fall_back and request.suggestion is not None)
-        return has_start and request.plan.second_order
+        given = request.x0 is not None or request.starts is not None
+        return request.plan.second_order and (given or (request.may_fall_back and request.suggestion is not None))
 
     def propose(self, task: Task) -> Candidate | None:
         start, y = given_start(task)

@@ -25,6 +25,9 @@ class Pivoting(_FiniteMethod):
 
     clipped: bool = False
 
+    def suits(self, request: Request) -> bool:
+        return super().suits(request) and not (self.clipped and request.followed)
+
     def propose(self, task: Task) -> Candidate:
         A, B = task.matrices.tables
         with np.errstate(all="ignore"):

@@ -1,5 +1,7 @@
 """Brings the default start to the game's own size. With no bounds to tell that, the start has a size of 1."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from .._lowered.game import LoweredGame
 
 # The factor between the sizes at which a start is tried, and how many there are on each side of 1.
 _GROWTH, _GROWTHS = 3.0, 30
+# They find a size to 2%.
+_BISECTIONS = 6
 
 
 def off_tails(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -17,38 +21,60 @@ def off_tails(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor] | None:
 
     There, as at a price where logit demand has vanished, the slopes fade, and Newton's method follows them outwards.
     """
-    region = game.constraints(WIDE).region
-    anchor = region.anchor
-    way = start.to(WIDE) - anchor
-    factor = torch.ones_like(way)
-    if game.payoffs.affine or not might_any(way != 0):
+    if game.payoffs.affine:
         return None
+    ray = _Ray(game, start)
+    if not might_any(ray.way != 0):
+        return None
+    here = ray.pull(1.0)
+    further = ray.pull(_GROWTH**0.5)
+    # On a tail, the players want to go back, and the less so the further out they are.
+    far = (here.sum(-1) >= 0) & (further.abs().sum(-1) <= here.abs().sum(-1) / 2)
+    return ray.turning_point(here, far.unsqueeze(-1) & ~(here < 0)) if far.any() else None
 
-    def pull(factor: Tensor) -> Tensor:
+
+def at_turning_point(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor]:
+    """`start`, with each variable at the size, smaller or larger, at which its slope turns; and those factors."""
+    ray = _Ray(game, start)
+    return ray.turning_point(ray.pull(1.0), torch.ones_like(start, dtype=torch.bool))
+
+
+class _Ray:
+    """The points `anchor + factor * way`, with a factor for each variable."""
+
+    def __init__(self, game: LoweredGame, start: Tensor) -> None:
+        self._game = game
+        self._start = start
+        self._region = game.constraints(WIDE).region
+        self.way = start.to(WIDE) - self._region.anchor
+
+    def _point(self, factor: Tensor | float) -> Tensor:
+        return self._region.clamp(self._region.anchor + factor * self.way)
+
+    def pull(self, factor: Tensor | float) -> Tensor:
         """What each variable's owner would gain, at its slope, by taking it back to the anchor."""
-        point = region.clamp(anchor + factor * way)
-        field = autodiff.or_nan(lambda x: game.precisely(game.payoffs.field, x), point.unsqueeze(0), way.shape[-1])[0]
-        return torch.where(way == 0, 0, field * way)
+        field = partial(self._game.precisely, self._game.payoffs.field)
+        slopes = autodiff.or_nan(field, self._point(factor).unsqueeze(0), self.way.shape[-1])[0]
+        return torch.where(self.way == 0, 0, slopes * self.way)
 
-    here = pull(factor)
-    steepness = here.abs().sum(-1)
-    further = pull(factor * _GROWTH**0.5).abs().sum(-1)
-    # On a tail, the players want to go back, and the less so the further out they are. No monotone game has one.
-    far = (here.sum(-1) >= 0) & (further <= steepness / 2)
-    if not far.any():
-        return None
-    shrinking = far.unsqueeze(-1) & (way != 0) & ~(here < 0)
-    for _ in range(_GROWTHS):
-        if not shrinking.any():
-            break
-        factor = torch.where(shrinking, factor / _GROWTH, factor)
-        shrinking = shrinking & ~(pull(factor) < 0)
-    # A slope that never turned tells no size. One that did has its root between the last two sizes.
-    turned = (factor < 1) & ~shrinking
-    factor = torch.where(turned, factor, 1)
-    for step in (_GROWTH**0.5, _GROWTH**0.25):
-        factor = torch.where(turned & (pull(torch.where(turned, factor * step, 1)) < 0), factor * step, factor)
-    return torch.where(turned, (anchor + factor * way).to(start), start), factor
+    def turning_point(self, here: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """A slope that has underflowed or is undefined counts as beyond its turn. One that never turns stays."""
+        outwards = here < 0
+        step = torch.where(outwards, _GROWTH, 1 / _GROWTH).to(self.way)
+        factor = torch.ones_like(self.way)
+        moving = chosen = chosen & (self.way != 0)
+        for _ in range(_GROWTHS):
+            if not moving.any():
+                break
+            factor = torch.where(moving, factor * step, factor)
+            moving = moving & ((self.pull(factor) < 0) == outwards)
+        turned = chosen & ~moving
+        # Bisection, from the last size at which the player still wanted more.
+        factor = torch.where(turned, torch.where(outwards, factor / _GROWTH, factor), 1)
+        for halving in range(1, _BISECTIONS + 1):
+            trial = torch.where(turned, factor * _GROWTH ** (0.5**halving), 1)
+            factor = torch.where(self.pull(trial) < 0, trial, factor)
+        return torch.where(turned, self._point(factor).to(self._start), self._start), factor
 
 
 def within_budgets(game: LoweredGame, start: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,7 @@ from . import _schedule
 from ._iteration import iterate
 from ._monitor import Monitor
 from ._results import Results
-from ._schedule import Stage
+from ._schedule import Instances, Stage
 
 _LOGGER = logging.getLogger("torchgne.solve")
 
@@ -25,10 +25,15 @@ def work_through(request: Request, monitor: Monitor, results: Results) -> None:
     """Adds to `results` until they are all solved, the schedule ends, or the call must stop."""
     with monitor.catching_interrupts(), contextlib.suppress(deadline.Abandoned), deadline.abandoning(grace=True):
         for stage in _schedule.current():
-            if results.complete or monitor.stopped:
+            if results.complete or _must_stop(stage, monitor):
                 return
             if results.has_any(stage.instances) and stage.method.suits(request):
                 _run_stage(stage, request, monitor, results)
+
+
+def _must_stop(stage: Stage, monitor: Monitor) -> bool:
+    """A callback ends the run that it follows and all further attempts, but every instance gets its first."""
+    return monitor.cause is not None if stage.instances is Instances.NEW else monitor.stopped
 
 
 def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Results) -> None:
@@ -37,14 +42,15 @@ def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Result
     for round in range(stage.rounds):
         began = time.perf_counter()
         solved = results.solved_count if _LOGGER.isEnabledFor(logging.DEBUG) else None
-        worked = []
+        worked: list[Task] = []
         for task in results.tasks(stage.instances, among, stage.method.capacity(request, round), round):
-            if monitor.stopped:
+            # The first task was asked for in time, and its method may have done the work already.
+            if (worked or round) and _must_stop(stage, monitor):
                 break
             proposal = stage.method.propose(task)
             if isinstance(proposal, Iteration):
                 task = proposal.task
-                results.add_run(task, iterate(proposal, monitor))
+                results.add_run(proposal, iterate(proposal, monitor))
             elif proposal is not None:
                 results.add_candidate(task, stage.method, proposal, _judged(proposal, task))
             worked += [task] if proposal is not None else []
@@ -59,7 +65,7 @@ def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Result
 
 
 def _judged(candidate: Candidate, task: Task) -> Verdict | ClosedForm | None:
-    """`None` if no instance is ready to be judged."""
+    """`None` if no instance is ready to be judged, or if time runs out."""
     request = task.request
     limit = request.options.max_steps
     if limit is not None:
@@ -68,4 +74,7 @@ def _judged(candidate: Candidate, task: Task) -> Verdict | ClosedForm | None:
         # The callbacks need an optimizer to follow, which will go on from this point.
         return None
     has_matrices = task.past is None and request.free_to_choose
-    return certify(candidate, lambda: task.game, task.matrices if has_matrices else None, request.options.tol)
+    try:
+        return certify(candidate, lambda: task.game, task.matrices if has_matrices else None, request.options.tol)
+    except deadline.Abandoned:
+        return None

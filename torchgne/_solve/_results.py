@@ -14,7 +14,7 @@ from .._certify.verdict import Verdict
 from .._core import deadline
 from .._core.tensors import WIDE, select
 from .._driver.request import Request, default_start
-from .._methods.base import History, Method, Task
+from .._methods.base import History, Iteration, Method, Task
 from ._schedule import Instances
 
 
@@ -132,24 +132,33 @@ class Results:
             verdict.steps = candidate.steps.flatten()[left].clamp_max(sys.maxsize if limit is None else limit)
             self._store_new(numbers[left], verdict)
 
+    def _hints(self) -> Tensor:
+        if self._hint is None:
+            game = self._request.game
+            self._hint = game.like.new_full((self._count, game.layout.size), math.nan, dtype=WIDE)
+        return self._hint
+
     def _hand_over(self, task: Task, candidate: Candidate) -> None:
         numbers = task.numbers
         profile = candidate.profile.reshape(len(numbers), -1).to(WIDE)
-        if self._hint is None:
-            self._hint = profile.new_full((self._count, profile.shape[-1]), math.nan)
+        hints = self._hints()
         # The first point stays, as a later method may have solved a changed game.
-        self._hint[numbers] = select(self._hint[numbers].isfinite().all(-1), self._hint[numbers], profile)
+        hints[numbers] = select(hints[numbers].isfinite().all(-1), hints[numbers], profile)
         if candidate.y is not None:
             shape = candidate.y.shape[candidate.steps.ndim :]
             if self._hint_y is None:
                 self._hint_y = candidate.y.new_zeros(self._count, *shape)
             self._hint_y[numbers] = candidate.y.reshape(len(numbers), *shape)
 
-    def add_run(self, task: Task, found: Verdict) -> None:
+    def add_run(self, iteration: Iteration, found: Verdict) -> None:
+        task = iteration.task
         numbers = task.numbers
         limit = self._request.options.max_steps
         if task.past is None:
             self._store_new(numbers, found)
+            if self._request.starts is not None:
+                # Drawn starts count as given ones, and are dear to draw again.
+                self._hints()[numbers] = iteration.start.reshape(len(numbers), -1).to(WIDE)
         else:
             self._store(numbers, _with_run(task.best, found, limit))
         self._run = (self._filled(False) if self._run is None else self._run).index_fill_(0, numbers, True)

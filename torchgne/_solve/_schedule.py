@@ -22,6 +22,7 @@ from .._methods.pivoting import Indifference, Pivoting
 from .._methods.responses import BetterResponses
 from .._methods.restarts import Restarts
 from .._methods.resumption import Resumption
+from .._methods.sized_start import SizedStart
 from .._methods.small_start import SmallStart
 from .._methods.suggestion import Suggestion
 
@@ -65,6 +66,7 @@ SCHEDULE = (
     Stage("joint responses",     BetterResponses(together=True),  STALLED),
     Stage("responses in turn",   BetterResponses(together=False), STALLED, rounds=11),
     Stage("resumption",          Resumption(),                    FAILED),
+    Stage("sized start",         SizedStart(),                    FAILED),
     Stage("small start",         SmallStart(),                    FAILED),
     Stage("restarts",            Restarts(),                      FAILED, rounds=sys.maxsize),
     Stage("first order",         FirstOrderFallback(),            STALLED),

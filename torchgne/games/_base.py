@@ -66,8 +66,6 @@ class PseudoGame(nn.Module):
     _casts: ClassVar[tuple[str, ...]] = ()
     # A subclass has its own `forward(a)`, which then gives the utilities.
     _own_forward: ClassVar[bool] = False
-    # The names of the library's methods, or `None` if the class has replaced any.
-    _library_methods: ClassVar[frozenset[str] | None] = None
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -75,7 +73,6 @@ class PseudoGame(nn.Module):
         def depth(name: str) -> int:
             return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
 
-        cls._library_methods = _subclasses.library_methods(cls)
         cls._own_forward = cls.forward is not PseudoGame.forward and _arguments.takes_one_argument(cls.forward)
         written = min(depth("utilities"), depth("forward")) if cls._own_forward else depth("utilities")
         for name in _SHORTCUTS:
@@ -372,8 +369,7 @@ class PseudoGame(nn.Module):
 
     def _is_built_in(self) -> bool:
         """Whether the utilities are the library's own."""
-        methods = self._library_methods
-        return methods is not None and methods.isdisjoint(vars(self)) and methods.isdisjoint(self._modules)
+        return _subclasses.is_unchanged(self)
 
     def _is_smooth(self) -> bool:
         """Whether the utilities are known to have no kinks."""

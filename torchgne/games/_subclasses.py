@@ -1,23 +1,38 @@
 """Tells whether a user's subclass leaves a ready-made game as it is, and so keeps what is known of that game."""
 
+import functools
 import inspect
 
+from torch import nn
+
 # They have no part in a game's values.
-_HARMLESS = frozenset({"__init__", "__repr__", "__str__", "extra_repr", "suggested_start"})
+_HARMLESS = frozenset({"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "_own_forward"})
 
 
-def library_methods(cls: type) -> frozenset[str] | None:
-    """The names of the methods that `cls` has from the library; `None` if it overrides one, or may hide data."""
-    library = [base for base in cls.__mro__ if base.__module__.startswith("torchgne.")]
-    taken = {name for base in library for name in dir(base)}
-    for base in cls.__mro__:
-        if any(issubclass(own, base) for own in library):
-            continue
-        for name, value in vars(base).items():
-            # A property or a constant could stand in for one of the game's tensors.
-            is_code = inspect.isfunction(value) or isinstance(value, (classmethod, staticmethod))
-            is_special = name.startswith("__")
-            if name not in _HARMLESS and ((name in taken or is_special) if is_code else not is_special):
-                return None
-    methods = {name for base in library for name, value in vars(base).items() if inspect.isfunction(value)}
-    return frozenset(methods - _HARMLESS)
+def is_unchanged(game: nn.Module) -> bool:
+    """Whether all of its code is the library's. A class can be changed at any time, so this looks anew."""
+    bases = type(game).__mro__
+    library = next(base for base in bases if base.__module__.startswith("torchgne."))
+    names, methods = _members(library)
+    if not (methods.isdisjoint(vars(game)) and methods.isdisjoint(game._modules)):
+        return False
+    added = () if bases[0] is library else (base for base in bases if not issubclass(library, base))
+    return not any(_may_replace(name, value, names) for base in added for name, value in vars(base).items())
+
+
+@functools.cache
+def _members(library: type) -> tuple[frozenset[str], frozenset[str]]:
+    """The names of all that a class of the library has, and of the library's own methods among them."""
+    own = [base for base in library.__mro__ if base.__module__.startswith("torchgne.")]
+    methods = {name for base in own for name, value in vars(base).items() if inspect.isfunction(value)}
+    return frozenset(dir(library)), frozenset(methods - _HARMLESS)
+
+
+def _may_replace(name: str, value: object, taken: frozenset[str]) -> bool:
+    if name in _HARMLESS:
+        return False
+    special = name.startswith("__")
+    if inspect.isfunction(value) or isinstance(value, (classmethod, staticmethod)):
+        return special or name in taken
+    # A property or a constant could stand in for one of the game's tensors.
+    return not special

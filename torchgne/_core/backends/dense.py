@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..subset import Subset
 from ..tensors import matvec
+from ..tolerances import ROUNDING_RESIDUAL
 from .system import DUAL_SHIFT, ELIMINATED_SHIFT, PRIMAL_SHIFT, RIGID, Solve, System
 
 # Above this order, torch's batched LU on several CPU threads can hang inside MKL.
@@ -75,6 +76,8 @@ def _eliminated(system: System, p: Tensor, q: Tensor) -> Solve:
     used = _unsettled(system)
     matrix = system.jacobian.full() + used.of(price_rows, -2).mT @ (used.of(rows, -2) / used.of(q).unsqueeze(-1))
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(p)
+    # Rows may leave a direction free, as they do a common shift of all voltage angles. Rounding must not pick its step.
+    diagonal.add_(diagonal.abs(), alpha=ROUNDING_RESIDUAL)
     unit = diagonal.abs().maximum(p).rsqrt()
     factors = LU(matrix.mul_(unit.unsqueeze(-1)).mul_(unit.unsqueeze(-2)))
 
