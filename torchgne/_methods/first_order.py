@@ -1,6 +1,6 @@
 """Extragradient from the best point. It takes another road than Newton's method, and needs no curvature."""
 
-from .._certify.rule import NEXT_TO
+from .._core.tensors import WIDE
 from .._driver.request import Request
 from ..optim import Extragradient
 from .base import Iteration, Method, Task
@@ -10,11 +10,11 @@ _STEPS = 300
 
 class FirstOrderFallback(Method):
     def suits(self, request: Request) -> bool:
-        return request.may_fall_back and request.plan.second_order
+        if not (request.may_fall_back and request.plan.second_order):
+            return False
+        # It pays where players of very uneven size share rows, and where a custom backward hides curvature.
+        return request.game.constraints(WIDE).region.count > 0 or bool(request.game.source.custom_functions())
 
     def propose(self, task: Task) -> Iteration | None:
-        best = task.best
-        # It pays where players of very uneven size share rows, and where a wrong curvature leaves a near miss.
-        promising = (best.estimate <= NEXT_TO * best.tol) | (best.y.shape[-1] > 0)
-        left = task.narrowed(best.feasible & best.concave & promising)
+        left = task.narrowed(task.best.feasible & task.best.concave)
         return None if left is None else Iteration(left, Extragradient, left.best.profile, steps=_STEPS)

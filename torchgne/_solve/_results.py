@@ -17,6 +17,13 @@ from .._driver.request import Request, default_start
 from .._methods.base import History, Iteration, Method, Task
 from ._schedule import Instances
 
+_STALLED = Status.STALLED, Status.OUT_OF_STEPS
+_STATUSES = {
+    Instances.STALLED: _STALLED,
+    Instances.BROKEN: (*_STALLED, Status.NON_FINITE),
+    Instances.FAILED: (*_STALLED, Status.NON_FINITE, Status.UNBOUNDED),
+}
+
 
 class Results:
     """Its tensors are made when they are first needed, as most calls end with the first verdict.
@@ -71,8 +78,7 @@ class Results:
             return self._filled(False)
         if instances is Instances.RUN:
             return self._run
-        others = (Status.UNBOUNDED, Status.NON_FINITE) if instances is Instances.FAILED else ()
-        mask = self._run & self._best.has(Status.STALLED, Status.OUT_OF_STEPS, *others)
+        mask = self._run & self._best.has(*_STATUSES[instances])
         limit = self._request.options.max_steps
         return mask if limit is None else mask & (self._best.steps < limit)
 

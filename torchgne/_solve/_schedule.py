@@ -34,7 +34,9 @@ class Instances(enum.Enum):
     RUN = enum.auto()
     # Those of them that are `stalled` or `out of steps`.
     STALLED = enum.auto()
-    # Those, and the ones that are `unbounded` or `non-finite`.
+    # Those, and the `non-finite` ones.
+    BROKEN = enum.auto()
+    # Those, and the `unbounded` ones.
     FAILED = enum.auto()
 
 
@@ -48,7 +50,7 @@ class Stage:
     rounds: int = 1
 
 
-NEW, RUN, STALLED, FAILED = Instances
+NEW, RUN, STALLED, BROKEN, FAILED = Instances
 
 # fmt: off
 SCHEDULE = (
@@ -66,8 +68,8 @@ SCHEDULE = (
     Stage("joint responses",     BetterResponses(together=True),  STALLED),
     Stage("responses in turn",   BetterResponses(together=False), STALLED, rounds=11),
     Stage("resumption",          Resumption(),                    FAILED),
-    Stage("sized start",         SizedStart(),                    FAILED),
-    Stage("small start",         SmallStart(),                    FAILED),
+    Stage("sized start",         SizedStart(),                    BROKEN),
+    Stage("small start",         SmallStart(),                    BROKEN),
     Stage("restarts",            Restarts(),                      FAILED, rounds=sys.maxsize),
     Stage("first order",         FirstOrderFallback(),            STALLED),
 )
