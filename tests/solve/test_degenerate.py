@@ -8,7 +8,7 @@ import torch
 
 import torchgne as tg
 from tests.support.degenerate import Stopping, poker, sequence_form, stop_or_go, stopping_problem
-from tests.support.games import close, functional
+from tests.support.games import close, functional, rand
 from tests.support.investment import FIRMS, risky_investment
 from tests.support.methods import only
 from tests.support.power import power_market
@@ -152,3 +152,10 @@ def test_a_slope_vetoes_a_bound_only_in_an_open_direction(dtype, error, upper, a
     game = tg.FunctionalGame([1], lambda a: -((a - 1) ** 2), [C.Box(0, upper)], dtype=dtype)
     judged = tg.solve(game, [1 - error], max_steps=0)
     assert judged.exploitability <= judged.tol and bool(judged.converged) == accepted
+
+
+@only("first run", "other kinks")
+def test_a_large_batch_lifts_its_kinks_once_they_are_in_the_way():
+    peak = 1 + rand(3000, 2)
+    game = functional([1, 1], lambda a: -2 * (a - peak).abs() - a * a.flip(-1) / 4, C.Box(0, 5), batch_shape=(3000,))
+    close(tg.solve(game, strict=True).profile, peak, 1e-9)

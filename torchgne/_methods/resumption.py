@@ -11,7 +11,13 @@ class Resumption(Method):
         return request.may_fall_back and request.plan.second_order
 
     def propose(self, task: Task) -> Iteration | None:
-        left = task.narrowed(task.best.concave & task.best.finite & ~task.lacks_feasible_point)
+        best = task.best
+        wanted = best.concave & best.finite & ~task.lacks_feasible_point
+        if task.round:
+            # On a flat peak, each run gains only some digits. So it goes on while the last found a better point.
+            wanted = wanted & (task.latest.profile == best.profile).all(-1)
+            wanted = wanted & (best.profile != task.history.previous).any(-1) & best.upper.isfinite()
+        left = task.narrowed(wanted)
         if left is None:
             return None
         start = left.best.profile
