@@ -102,7 +102,8 @@ def _interruptibly(call: Callable[[], Any]) -> Any:
         except Exception as error:
             future.set_exception(error)
 
-    thread = threading.Thread(target=work, name="HiGHS", daemon=True)
+    # As a daemon, it would abort the process if it ended while Python shuts down.
+    thread = threading.Thread(target=work, name="HiGHS")
     thread.start()
     # On Windows, an endless wait would not heed it either.
     while thread.is_alive() and not deadline.expired():

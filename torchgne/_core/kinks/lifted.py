@@ -32,6 +32,8 @@ from .units import lifted_scales
 
 # The most unknowns of an instance whose Jacobian is dense, and the most entries of all instances' matrices.
 LARGEST_DENSE_LIFT, _MOST_ENTRIES = 1500, 2**26
+# Up to this many unknowns in all instances, one mapped pass for all rows beats a pass for each colour.
+_FEW_UNKNOWNS = 400
 # The share of its set by which a cold start keeps a choice off the boundary.
 _CHOICE_MARGIN = 0.25
 # How many nudges a cold start keeps from guarded kinks.
@@ -199,7 +201,7 @@ class LiftedProblem(Problem):
 
     def _sparse(self, residual: Tensor, point: Tensor) -> Jacobian | None:
         size = point.shape[-1]
-        if size <= DENSE_SIZE or self._sparsity.is_dense:
+        if size <= DENSE_SIZE or point.numel() <= _FEW_UNKNOWNS or self._sparsity.is_dense:
             return None
         coupling = Coupling.of(self.original.jacobian(self.split(point.detach())[0]), size) if self._coupled else None
         self._coupled = coupling is not None
