@@ -155,7 +155,9 @@ class MatrixMethod(Method):
     """One that reads the game's matrices, in NumPy."""
 
     def capacity(self, request: Request, round: int) -> int:
-        return max(1, min(_MATRIX_BYTES, request.options.memory_budget) // (WIDE.itemsize * request.facts.entries))
+        # About eight copies of the matrices are alive at once.
+        room = min(_MATRIX_BYTES, request.options.memory_budget // 8)
+        return max(1, room // (WIDE.itemsize * request.facts.entries))
 
 
 def lifted_problem(game: LoweredGame, start: Tensor, *, concave: bool = True) -> kinks.LiftedProblem | None:

@@ -32,3 +32,17 @@ class Pivoting(MatrixMethod):
             else:
                 profiles, steps = bimatrix.solve(A, B)
         return Candidate.of_arrays(profiles, None, steps, np.isfinite(profiles).all(-1))
+
+
+class Indifference(Pivoting):
+    """Takes the rounding of a long linear program out of its answer, by one linear system on the supports."""
+
+    def suits(self, request: Request) -> bool:
+        return super().suits(request) and not request.followed
+
+    def propose(self, task: Task) -> Candidate:
+        if task.hint is None:
+            return super().propose(task)
+        with np.errstate(all="ignore"):
+            profiles = bimatrix.corrected(*task.matrices.tables, task.hint.numpy())
+        return Candidate.of_arrays(profiles, None, np.ones(len(profiles), np.int64), np.isfinite(profiles).all(-1))

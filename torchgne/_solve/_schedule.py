@@ -18,7 +18,7 @@ from .._methods.first_run import FirstRun
 from .._methods.given_start import GivenStart
 from .._methods.linearisation import Linearisation
 from .._methods.other_kinks import OtherKinks
-from .._methods.pivoting import Pivoting
+from .._methods.pivoting import Indifference, Pivoting
 from .._methods.responses import BetterResponses
 from .._methods.restarts import Restarts
 from .._methods.resumption import Resumption
@@ -56,6 +56,7 @@ NEW, RUN, STALLED, BROKEN, FAILED = Instances
 SCHEDULE = (
     Stage("suggestion",          Suggestion(),                    NEW),
     Stage("pivoting",            Pivoting(),                      NEW),
+    Stage("indifference",        Indifference(),                  NEW),
     Stage("clipped pivoting",    Pivoting(clipped=True),          NEW),
     Stage("active set",          ActiveSet(),                     NEW),
     Stage("rescaled active set", ActiveSet(rescaled=True),        NEW),
