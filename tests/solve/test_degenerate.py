@@ -59,7 +59,6 @@ def guarantee(payoffs, rows):
     return scipy.optimize.linprog(payoffs, A_eq=rows, b_eq=np.eye(1, len(rows))[0]).fun
 
 
-# Kuhn's value is -1/18. Leduc's is that of Southey and others' game, as OpenSpiel gives it.
 @pytest.mark.parametrize(
     ("tree", "value"), [(stop_or_go, 0), (lambda: poker(3, 1, (1,), 1), -1 / 18), (poker, -0.0856064)]
 )

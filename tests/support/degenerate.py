@@ -39,7 +39,7 @@ def sequence_form(A, first, second, dtype=torch.float64):
 
 
 def poker(ranks=3, suits=2, bets=(2, 4), raises=2):
-    """Leduc poker in sequence form (Southey and others 2005). With one suit, bet and raise, it is Kuhn's."""
+    """Leduc poker in sequence form. With one suit, bet and raise, it is Kuhn's."""
     deck = [rank for rank in range(ranks) for _ in range(suits)]
     sequences, decisions, payoffs = [{(): 0}, {(): 0}], [{}, {}], {}
 

@@ -1,26 +1,28 @@
 """Tells whether a user's subclass leaves a ready-made game as it is, and so keeps what is known of that game."""
 
-import functools
 import inspect
 
 from torch import nn
 
 # They have no part in a game's values.
 _HARMLESS = frozenset({"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "_own_forward"})
+# `torch.compile` warns of `functools.cache`.
+_MEMBERS: dict[type, tuple[frozenset[str], frozenset[str]]] = {}
 
 
 def is_unchanged(game: nn.Module) -> bool:
     """Whether all of its code is the library's. A class can be changed at any time, so this looks anew."""
     bases = type(game).__mro__
     library = next(base for base in bases if base.__module__.startswith("torchgne."))
-    names, methods = _members(library)
+    if library not in _MEMBERS:
+        _MEMBERS[library] = _members(library)
+    names, methods = _MEMBERS[library]
     if not (methods.isdisjoint(vars(game)) and methods.isdisjoint(game._modules)):
         return False
     added = () if bases[0] is library else (base for base in bases if not issubclass(library, base))
     return not any(_may_replace(name, value, names) for base in added for name, value in vars(base).items())
 
 
-@functools.cache
 def _members(library: type) -> tuple[frozenset[str], frozenset[str]]:
     """The names of all that a class of the library has, and of the library's own methods among them."""
     own = [base for base in library.__mro__ if base.__module__.startswith("torchgne.")]
