@@ -30,7 +30,7 @@ def by_potential(game):
     return torch.tensor(x.value)
 
 
-@pytest.mark.parametrize(("cap", "tax"), [(1e5, 55), (1e5, 70), (5e3, 0), (0, 0), (1e6, 0), (1e9, 0)])
+@pytest.mark.parametrize(("cap", "tax"), [(1e5, 55), (1e5, 70), (12e3, 100), (5e3, 0), (0, 0), (1e6, 0), (1e9, 0)])
 @only("first run")
 def test_a_power_market_needs_one_run(cap, tax):
     market = power_market(24, cap, tax)
@@ -39,6 +39,17 @@ def test_a_power_market_needs_one_run(cap, tax):
     reference = by_potential(power_market(24, min(cap, 1e6), tax).game)
     close(market.prices(solution.profile), market.prices(reference), 1e-2)
     assert solution.steps < 40
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_rounding_left_in_an_idle_store_is_cleared(dtype):
+    def utility(a):
+        return -((a[..., 0] - 1e5) ** 2) - a[..., 1:].sum(-1)
+
+    balances = C.LinearEquality([[0, 1, -1, 0], [0, 0, 1, -0.9]], [0, 0])
+    game = tg.FunctionalGame([4], utility, [C.Box(0), balances], dtype=dtype)
+    solution = tg.solve(game, [1e5, 1e-12, 0, 0], max_steps=0, strict=True)
+    assert solution.profile.tolist() == [1e5, 0, 0, 0]
 
 
 @only("first run")

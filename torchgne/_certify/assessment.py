@@ -8,6 +8,7 @@ from torch import Tensor
 from .._core import autodiff, deadline, duality, projection, transforms
 from .._core.host import any_of_each, might_any
 from .._core.tensors import WIDE, finite_or_zero, largest, select
+from .._core.tolerances import ATTAINABLE
 from .._lowered.equilibrium import own_forces
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import region_projector
@@ -189,7 +190,7 @@ def _make_feasible(game: LoweredGame, a: Tensor, active: Tensor) -> tuple[Profil
     if outside.any() and not deadline.expired():
         project = region_projector(lambda _: region, WIDE, outside, profile.eps)
         moved = project(finite_or_zero(profile.x), None).to(a.dtype)
-        projected = Profile(game, select(outside, moved, profile.a))
+        projected = _without_dust(Profile(game, select(outside, moved, profile.a)), outside)
         closer = projected.feasible | (projected.violation <= profile.violation)
         profile = projected if closer[outside].all() else Profile(game, select(closer, projected.a, profile.a))
 
@@ -212,6 +213,20 @@ def _make_feasible(game: LoweredGame, a: Tensor, active: Tensor) -> tuple[Profil
     if might_any(empty):
         profile.feasible = profile.feasible & ~empty
     return profile, empty
+
+
+def _without_dust(profile: Profile, active: Tensor) -> Profile:
+    """A linear solve leaves the rounding of large variables in those that should be 0, as in an idle store.
+
+    A row of only such variables then fails by all of its terms. This sets them to 0, where that mends it.
+    """
+    a, failing = profile.a, active & ~profile.feasible
+    if not failing.any():
+        return profile
+    dust = a.abs() <= ATTAINABLE * largest(a.abs()).unsqueeze(-1)
+    cleared = profile.region.clamp(profile.x.masked_fill(dust, 0)).to(a.dtype)
+    mended = failing & Profile(profile.game, cleared).feasible
+    return Profile(profile.game, select(mended, cleared, a)) if mended.any() else profile
 
 
 def _off_undefined_bounds(profile: Profile, active: Tensor) -> Profile:
