@@ -6,8 +6,8 @@ from torch import nn
 
 # They have no part in a game's values.
 _HARMLESS = frozenset({"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "_own_forward"})
-# `torch.compile` warns of `functools.cache`.
-_MEMBERS: dict[type, tuple[frozenset[str], frozenset[str]]] = {}
+# `torch.compile` warns of `functools.cache`, and in torch 2.6 fails on a local frozenset.
+_MEMBERS: dict[type, tuple[set[str], set[str]]] = {}
 
 
 def is_unchanged(game: nn.Module) -> bool:
@@ -23,14 +23,14 @@ def is_unchanged(game: nn.Module) -> bool:
     return not any(_may_replace(name, value, names) for base in added for name, value in vars(base).items())
 
 
-def _members(library: type) -> tuple[frozenset[str], frozenset[str]]:
+def _members(library: type) -> tuple[set[str], set[str]]:
     """The names of all that a class of the library has, and of the library's own methods among them."""
     own = [base for base in library.__mro__ if base.__module__.startswith("torchgne.")]
     methods = {name for base in own for name, value in vars(base).items() if inspect.isfunction(value)}
-    return frozenset(dir(library)), frozenset(methods - _HARMLESS)
+    return set(dir(library)), methods - _HARMLESS
 
 
-def _may_replace(name: str, value: object, taken: frozenset[str]) -> bool:
+def _may_replace(name: str, value: object, taken: set[str]) -> bool:
     if name in _HARMLESS:
         return False
     special = name.startswith("__")
