@@ -151,6 +151,13 @@ class Method:
         raise NotImplementedError
 
 
+class Fallback(Method):
+    """One that follows a failed run of Newton's method, unless the user chose the solver."""
+
+    def suits(self, request: Request) -> bool:
+        return request.may_fall_back and request.plan.second_order
+
+
 class MatrixMethod(Method):
     """One that reads the game's matrices, in NumPy."""
 

@@ -2,16 +2,12 @@
 
 from .._certify.profile import Profile
 from .._certify.tolerance import row_give
-from .._driver.request import Request
 from ..optim import Newton
 from ..optim._newton import Start
-from .base import Iteration, Method, Task
+from .base import Fallback, Iteration, Task
 
 
-class Filling(Method):
-    def suits(self, request: Request) -> bool:
-        return request.may_fall_back and request.plan.second_order
-
+class Filling(Fallback):
     def propose(self, task: Task) -> Iteration | None:
         best = task.best
         left = task.narrowed((best.estimate <= best.tol) & (best.y > 0).flatten(1).any(-1))

@@ -3,14 +3,14 @@
 from .._core.tensors import WIDE
 from .._driver.request import Request
 from ..optim import Extragradient
-from .base import Iteration, Method, Task
+from .base import Fallback, Iteration, Task
 
 _STEPS = 300
 
 
-class FirstOrderFallback(Method):
+class FirstOrderFallback(Fallback):
     def suits(self, request: Request) -> bool:
-        if not (request.may_fall_back and request.plan.second_order):
+        if not super().suits(request):
             return False
         # It pays where players of very uneven size share rows, and where a custom backward hides curvature.
         return request.game.constraints(WIDE).region.count > 0 or bool(request.game.source.custom_functions())

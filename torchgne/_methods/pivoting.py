@@ -23,7 +23,7 @@ class Pivoting(MatrixMethod):
         # A start chooses among the equilibria, which this method cannot.
         return request.free_to_choose and request.x0 is None
 
-    def propose(self, task: Task) -> Candidate:
+    def propose(self, task: Task) -> Candidate | None:
         A, B = task.matrices.tables
         with np.errstate(all="ignore"):
             if self.clipped:
@@ -40,9 +40,9 @@ class Indifference(Pivoting):
     def suits(self, request: Request) -> bool:
         return super().suits(request) and not request.followed
 
-    def propose(self, task: Task) -> Candidate:
+    def propose(self, task: Task) -> Candidate | None:
         if task.hint is None:
-            return super().propose(task)
+            return None
         with np.errstate(all="ignore"):
             profiles = bimatrix.corrected(*task.matrices.tables, task.hint.numpy())
         return Candidate.of_arrays(profiles, None, np.ones(len(profiles), np.int64), np.isfinite(profiles).all(-1))

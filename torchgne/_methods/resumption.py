@@ -1,15 +1,11 @@
 """Newton's method anew from the best point, which renews the units that a distant start may have spoiled."""
 
-from .._driver.request import Request
 from ..optim import Newton
 from ..optim._newton import Start
-from .base import Iteration, Method, Task, lifted_problem
+from .base import Fallback, Iteration, Task, lifted_problem
 
 
-class Resumption(Method):
-    def suits(self, request: Request) -> bool:
-        return request.may_fall_back and request.plan.second_order
-
+class Resumption(Fallback):
     def propose(self, task: Task) -> Iteration | None:
         best = task.best
         wanted = best.concave & best.finite & ~task.lacks_feasible_point

@@ -1,17 +1,14 @@
 """Newton's method from where the slopes turn. From a start in a flat region, it leaps far past that."""
 
 from .._core.kkt_start import MARGIN
-from .._driver.request import Request, default_start
+from .._driver.request import default_start
 from ..optim import Newton
 from ..optim._newton import Start
-from .base import Iteration, Method, Task, lifted_problem
+from .base import Fallback, Iteration, Task, lifted_problem
 from .sizing import at_turning_point
 
 
-class SizedStart(Method):
-    def suits(self, request: Request) -> bool:
-        return request.may_fall_back and request.plan.second_order
-
+class SizedStart(Fallback):
     def propose(self, task: Task) -> Iteration | None:
         usable = task.narrowed(~task.best.concave & ~task.lacks_feasible_point)
         if usable is None:

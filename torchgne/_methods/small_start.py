@@ -1,19 +1,15 @@
 """Newton's method from next to the anchor. In a tiny unit, a start of size 1 lies far up any exponential."""
 
 from .._core.tensors import WIDE
-from .._driver.request import Request
 from ..optim import Newton
 from ..optim._newton import Start
-from .base import Iteration, Method, Task, lifted_problem
+from .base import Fallback, Iteration, Task, lifted_problem
 
 # The share of the way from the anchor to the centre at which it starts.
 _SMALL = 1e-7
 
 
-class SmallStart(Method):
-    def suits(self, request: Request) -> bool:
-        return request.may_fall_back and request.plan.second_order
-
+class SmallStart(Fallback):
     def propose(self, task: Task) -> Iteration | None:
         left = task.narrowed(~task.lacks_feasible_point)
         if left is None:
