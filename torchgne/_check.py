@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._certify.assessment import prove_empty
 from ._certify.bounds import Bounds
+from ._certify.feasibility import prove_empty
 from ._certify.probes.concavity import UtilityProbe, rows_are_bent
 from ._certify.profile import Profile
 from ._core import autodiff

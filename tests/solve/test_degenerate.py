@@ -8,7 +8,7 @@ import torch
 
 import torchgne as tg
 from tests.support.degenerate import Stopping, poker, sequence_form, stop_or_go, stopping_problem
-from tests.support.games import close, functional, rand
+from tests.support.games import close, functional, rand, unconverged
 from tests.support.investment import FIRMS, risky_investment
 from tests.support.methods import only
 from tests.support.power import power_market
@@ -113,14 +113,14 @@ def test_a_worst_case_over_scenarios():
     close(found, x.value.ravel(), 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@unconverged
 @pytest.mark.parametrize(("upper", "accepted"), [(10, True), (None, False)])
 def test_a_faint_slope_matters_only_in_an_open_direction(upper, accepted):
     game = functional([2], lambda a: 1e-14 * a[..., 1] - (a[..., 0] - 1) ** 2, C.Box(0, upper))
     assert bool(tg.solve(game, [1, 1], max_steps=0).converged) == accepted
 
 
-@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@unconverged
 def test_a_helper_variable_hides_no_open_direction():
     below_helper = C.LinearInequality([[0, 1, -1]], [0])
     game = functional([3], lambda a: 1e-14 * a[..., 1] - (a[..., 0] - 1) ** 2, C.Box(0), below_helper)
@@ -136,7 +136,7 @@ def test_a_penalty_that_is_not_paid_excuses_no_gain():
     close(tg.solve(game, [0, 100], strict=True).profile, [100, 0], 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@unconverged
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_steep_variable_excuses_no_gain_in_another(power):
     def utility(a):
@@ -147,7 +147,7 @@ def test_a_steep_variable_excuses_no_gain_in_another(power):
     assert tg.solve(game, [1, 1], max_steps=0).converged
 
 
-@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@unconverged
 @pytest.mark.parametrize("error", [0.1, 0.2, 0.5, 1, 2])
 def test_an_offset_in_a_wide_box_excuses_no_gain(error):
     origin = 2.4e9
@@ -155,7 +155,7 @@ def test_an_offset_in_a_wide_box_excuses_no_gain(error):
     assert not tg.solve(game, np.array([4 + error, 4]) + origin, max_steps=0).converged
 
 
-@pytest.mark.filterwarnings("ignore::torchgne.ConvergenceWarning")
+@unconverged
 @pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 5e-4), (torch.float64, 1e-6)])
 @pytest.mark.parametrize(("upper", "accepted"), [(2, True), (None, False)])
 def test_a_slope_vetoes_a_bound_only_in_an_open_direction(dtype, error, upper, accepted):

@@ -5,17 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import autodiff, deadline, duality, projection, transforms
+from .._core import deadline, transforms
 from .._core.host import any_of_each, might_any
-from .._core.tensors import WIDE, finite_or_zero, largest, select
-from .._core.tolerances import ATTAINABLE
+from .._core.tensors import WIDE, select
 from .._lowered.equilibrium import own_forces
 from .._lowered.game import LoweredGame
-from .._lowered.projecting import region_projector
 from .bounds import Bounds
+from .feasibility import make_feasible
 from .probes import blind_spots
-from .probes.concavity import rows_are_bent
-from .probes.rays import far_rays
 from .probes.second_order import check_nearby
 from .profile import Profile
 from .rule import NEXT_TO
@@ -46,7 +43,7 @@ def _assess(
     game: LoweredGame, a: Tensor, y: Tensor | None, tol: float | None, active: Tensor, thorough: bool,
     spent: Tensor | None, choices: Tensor | None,
 ) -> Verdict:  # fmt: skip
-    profile, empty = _make_feasible(game, a, active)
+    profile, empty = make_feasible(game, a, active)
     active = active & profile.feasible & profile.finite
     general, spent = game.is_general, torch.zeros_like(active, dtype=torch.long) if spent is None else spent
     bounds = Bounds(profile, "gne" if general else "ve")
@@ -179,94 +176,6 @@ def _residual(profile: Profile, y: Tensor) -> Tensor:
     if y.ndim > profile.x.ndim:
         return profile.field - own_forces(profile.region.force, profile.layout, profile.x, y)
     return profile.field - profile.region.force(profile.x, y) if y.shape[-1] else profile.field
-
-
-def _make_feasible(game: LoweredGame, a: Tensor, active: Tensor) -> tuple[Profile, Tensor]:
-    """The profile, projected where it is infeasible; and where the feasible set is proved empty."""
-    region = game.constraints(WIDE).region
-    profile = Profile(game, region.clamp(a.to(WIDE)).to(a.dtype))
-    crossed = (region.lower > region.upper).any(-1).expand_as(active)
-    outside = active & ~profile.feasible & a.isfinite().all(-1) & ~crossed
-    if outside.any() and not deadline.expired():
-        project = region_projector(lambda _: region, WIDE, outside, profile.eps)
-        moved = project(finite_or_zero(profile.x), None).to(a.dtype)
-        projected = _without_dust(Profile(game, select(outside, moved, profile.a)), outside)
-        closer = projected.feasible | (projected.violation <= profile.violation)
-        profile = projected if closer[outside].all() else Profile(game, select(closer, projected.a, profile.a))
-
-    def suspects() -> Tensor:
-        return active & a.isfinite().all(-1) & ~crossed & (~profile.feasible | _may_be_empty(profile))
-
-    empty, suspect = crossed, suspects()
-    some_undefined, some_suspect = any_of_each(~profile.field.isfinite(), suspect)
-    if some_undefined:
-        profile = _off_undefined_bounds(profile, active)
-        some_suspect = bool((suspect := suspects()).any())
-    if some_suspect and deadline.expired():
-        profile.feasible = profile.feasible & ~suspect
-    elif some_suspect:
-        proved, nearest = prove_empty(game, profile.x, suspect)
-        empty = crossed | proved
-        # What rounding excuses far out counts only if some other point shows that the rows can all hold.
-        witness = Profile(game, nearest)
-        profile.feasible = profile.feasible & (~suspect | (witness.feasible & ~_may_be_empty(witness)))
-    if might_any(empty):
-        profile.feasible = profile.feasible & ~empty
-    return profile, empty
-
-
-def _without_dust(profile: Profile, active: Tensor) -> Profile:
-    """A linear solve leaves the rounding of large variables in those that should be 0, as in an idle store.
-
-    A row of only such variables then fails by all of its terms. This sets them to 0, where that mends it.
-    """
-    a, failing = profile.a, active & ~profile.feasible
-    if not failing.any():
-        return profile
-    dust = a.abs() <= ATTAINABLE * largest(a.abs()).unsqueeze(-1)
-    cleared = profile.region.clamp(profile.x.masked_fill(dust, 0)).to(a.dtype)
-    mended = failing & Profile(profile.game, cleared).feasible
-    return Profile(profile.game, select(mended, cleared, a)) if mended.any() else profile
-
-
-def _off_undefined_bounds(profile: Profile, active: Tensor) -> Profile:
-    """Rounding may put a variable on a bound where the game is undefined, as x log x is at 0. This takes it off."""
-    a, (lower, upper) = profile.a, profile.region.enclosure
-    inward = (profile.x <= lower).to(a.dtype) - (profile.x >= upper).to(a.dtype)
-    spoiled = (profile.field.isnan() | (profile.field * inward == -math.inf)) & active.unsqueeze(-1)
-    info = torch.finfo(a.dtype)
-    moved = Profile(profile.game, a + spoiled * inward * (info.eps * a.abs()).clamp_min(info.tiny**0.5))
-    mended = moved.field.isfinite().all(-1) & moved.finite
-    return Profile(profile.game, select(mended, moved.a, a)) if mended.any() else profile
-
-
-def _may_be_empty(profile: Profile) -> Tensor:
-    """Far out, rounding excuses violations as large as the rows' constants, which may contradict each other."""
-    region = profile.region
-    at_anchor = autodiff.or_nan(region.values, region.anchor.expand_as(profile.x), region.count)
-    if region.smooth:
-        # A curved row may fail further out though it holds there.
-        at_anchor = -finite_or_zero(at_anchor).abs().clamp_min(1)
-    # Both as shares of each row's terms, so that no row's unit matters.
-    terms = profile.row_sizes.terms
-    excused = largest(finite_or_zero(region.shortfall(profile.values) / terms)).unsqueeze(-1) + profile.eps
-    constants = region.shortfall(at_anchor)
-    return ((constants > 0) & (excused * terms > profile.levels.slope * constants)).any(-1)
-
-
-def prove_empty(game: LoweredGame, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether Farkas's lemma shows the feasible set empty, by the multipliers of the least violation; and its point."""
-    region, eps = game.constraints(WIDE).region, torch.finfo(game.precise_dtype).eps
-    x, y = projection.least_violation(region, region.center(x.shape[:-1]), eps, active)
-    box = duality.covered_box(region, x, duality.RADIUS * duality.lengths(x), eps)
-    slack = eps**0.5 * (y * region.values(x)).abs().sum(-1)
-    # A set that is empty by less than the rounding of the game's dtype is one that its data meant to touch.
-    empty = duality.proves_empty(region, x, y, torch.finfo(game.dtype).eps)
-    if not (region.smooth and (active & empty).any()):
-        return active & empty, x
-    # The proof reaches to any distance, and so must the probes: a row's constant may dwarf its bend in the box.
-    far = far_rays(x, region.enclosure)
-    return active & empty & ~rows_are_bent(region, x, y, box, slack, eps, [far]), x
 
 
 def _assess_locally(profile: Profile, y: Tensor | None, tol: float | None) -> Verdict:
