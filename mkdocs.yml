@@ -59,6 +59,7 @@ nav:
       - dynamics.md
   - Solving:
       - solutions.md
+      - proofs.md
       - solvers.md
       - training.md
       - gradients.md

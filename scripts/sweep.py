@@ -1,9 +1,10 @@
 """Solves seeded hard games, and has each verdict judged by NumPy and SciPy alone; or games with kinks, by cvxpy.
 
-    python3 scripts/bootstrap.py sweep [--kinks] [--count N] [--first 0] [--routes]
+    python3 scripts/bootstrap.py sweep [--kinks | --bumps] [--count N] [--first 0] [--routes]
 
-It exits with 1 if a `converged`, `infeasible` or `unbounded` is false, or if fewer than 99% of the concave games
-with an equilibrium are solved. `local` proves nothing, so one that the referee beats is listed but allowed.
+It exits with 1 if a `converged`, `infeasible` or `unbounded` is false, or if too few of the games that are due are
+solved and proved: the concave ones with an equilibrium, or with --bumps the small ones that have one. `local`
+proves nothing, so one that the referee beats is listed but allowed.
 """
 
 import argparse
@@ -19,9 +20,10 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tests.support import hard, kinked  # noqa: E402
+from tests.support import bumpy, hard, kinked  # noqa: E402
 
-LEAST_SOLVED = 0.99
+# The shares of the games that are due which must be solved, and proved; and the one share for games with bumps.
+LEAST_SOLVED, LEAST_PROVED, LEAST_WITH_BUMPS = 0.99, 0.95, 0.9
 
 
 class Route(logging.Handler):
@@ -54,12 +56,14 @@ def show_routes(stages: list[tuple]) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--kinks", action="store_true", help="monotone games with kinks")
-    parser.add_argument("--count", type=int, help="how many games; by default 20,000, or 500 with --kinks")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--kinks", action="store_true", help="monotone games with kinks")
+    kinds.add_argument("--bumps", action="store_true", help="games that are not concave")
+    parser.add_argument("--count", type=int, help="how many games; by default 20,000; 500 with kinks; 3,000 with bumps")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--routes", action="store_true", help="show what each stage of the schedule solves")
     options = parser.parse_args(arguments)
-    play, count = (kinked.play, 500) if options.kinks else (hard.play, 20_000)
+    play, count = (kinked.play, 500) if options.kinks else (bumpy.play, 3000) if options.bumps else (hard.play, 20_000)
     count = count if options.count is None else options.count
     if count < 1 or options.first < 0:
         parser.error("--count must be at least 1, and --first at least 0")
@@ -70,8 +74,8 @@ def main(arguments: list[str] | None = None) -> int:
         for outcome, route in pool.imap(functools.partial(with_route, play), seeds, 5):
             stages += route
             outcomes.append(outcome)
-            if outcome.fault or (outcome.due and outcome.status != "converged"):
-                what = f"FALSE: {outcome.fault}" if outcome.fault else "unsolved"
+            if outcome.fault or (outcome.due and not outcome.proved):
+                what = f"FALSE: {outcome.fault}" if outcome.fault else "not proved"
                 print(f"seed {outcome.seed} ({outcome.family}, {outcome.dtype}) {outcome.status}, {what}", flush=True)
     for family in sorted({outcome.family for outcome in outcomes}):
         counts = collections.Counter(outcome.status for outcome in outcomes if outcome.family == family)
@@ -81,11 +85,15 @@ def main(arguments: list[str] | None = None) -> int:
     false = sum(outcome.fault is not None and outcome.status != "local" for outcome in outcomes)
     beaten = sum(outcome.fault is not None and outcome.status == "local" for outcome in outcomes)
     due = [outcome.status == "converged" for outcome in outcomes if outcome.due]
+    proved = sum(outcome.proved for outcome in outcomes if outcome.due)
+    kind = "small" if options.bumps else "concave"
     print(
         f"{len(outcomes):,} games in {time.perf_counter() - started:,.0f} s: {false} false verdicts, {beaten} local "
-        f"ones beaten, and {sum(due):,} of {len(due):,} concave games with an equilibrium solved"
+        f"ones beaten, and {sum(due):,} of {len(due):,} {kind} games with an equilibrium solved, "
+        f"{proved:,} with a proof"
     )
-    return int(false > 0 or sum(due) < LEAST_SOLVED * len(due))
+    least_solved, least_proved = (LEAST_WITH_BUMPS,) * 2 if options.bumps else (LEAST_SOLVED, LEAST_PROVED)
+    return int(false > 0 or sum(due) < least_solved * len(due) or proved < least_proved * len(due))
 
 
 if __name__ == "__main__":

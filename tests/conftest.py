@@ -19,6 +19,20 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def unread(monkeypatch):
+    """No code can be read, as if it used an operation that has no rule. So only probes are left."""
+    monkeypatch.setattr("torchgne._core.record.recording._MOST_OPERATIONS", 0)
+
+
+@pytest.fixture(params=["converged", "local"], ids=["read", "unread"])
+def best_status(request):
+    """That of a small game which is not concave: with its code read, and with probes alone."""
+    if request.param == "local":
+        request.getfixturevalue("unread")
+    return request.param
+
+
 def pytest_addoption(parser):
     parser.addoption("--device", help="compare this device, as in cuda, with the CPU, in place of the other tests")
 

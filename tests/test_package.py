@@ -14,6 +14,7 @@ from tests.support.games import ROOT
 
 LAYERS = [
     {"_errors", "_core"},
+    {"_analysis"},
     {"_lowered"},
     {"constraints", "_algorithms", "_certify"},
     {"games"},

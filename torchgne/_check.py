@@ -1,19 +1,24 @@
 """A game's health, in plain words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ._analysis.groups import MOST_VARIABLES
 from ._certify.bounds import Bounds
+from ._certify.code import Code
+from ._certify.deviation import Deviation
 from ._certify.feasibility import prove_empty
+from ._certify.global_bound import ROUGH
+from ._certify.global_responses import global_responses
 from ._certify.probes.concavity import UtilityProbe, rows_are_bent
 from ._certify.profile import Profile
 from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
 from ._core.eager import eager
-from ._core.tensors import finite_or_zero, left_axis, norm
+from ._core.tensors import WIDE, finite_or_zero, left_axis, norm
 from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
 from ._methods.draws import random_starts
@@ -57,7 +62,8 @@ class CheckReport:
 def check(game: PseudoGame) -> CheckReport:
     """Probes shapes, broadcasting, gradients, feasibility, concavity and monotonicity at seeded points.
 
-    A probe can show a fault, but cannot prove that there is none.
+    A probe can show a fault, but cannot prove that there is none. It also reads the code, and names the operation that
+    would stop a proof.
     """
     require_game(game)
     findings: list[_Finding] = []
@@ -100,6 +106,7 @@ def _findings(source: PseudoGame) -> Iterator[_Finding]:
     usable = points.feasible & points.finite
     yield from _custom_functions(game, points, usable)
     yield from _concavity(game, points, usable)
+    yield from _row_concavity(game, points, usable)
     yield from _monotonicity(game, points, usable)
 
 
@@ -180,20 +187,59 @@ def _custom_functions(game: LoweredGame, points: Profile, usable: Tensor) -> Ite
 
 
 def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
-    bounds = Bounds(points, "gne")
-    probe = UtilityProbe(bounds.deviation, bounds.box)
-    bent = probe.curves_up()
-    if probe.bent_in_box().any():
-        bent = bent | probe.bent_in_set()[0]
-    bent = bent & usable.unsqueeze(-1)
-    if bent.any():
-        advice = "That is usual for some models, such as logit demand: pass local=True to solve."
-        if (bent & _is_convex(points)).any():
-            advice = "It is convex, as a cost would be. Players maximise: check the sign."
-        yield "concavity", True, (
-            f"the utility of {_players(bent)} is not concave in their own action{_where(bent.any(0).any(-1))}, "
-            f"so only local equilibria can be found. {advice}"
+    bounds, usable = Bounds(points, "gne"), usable.unsqueeze(-1)
+    code = bounds.code
+    declared = game.source.is_concave() or game.payoffs.affine
+    doubtful = usable & (not game.source.is_concave())
+    doubtful = doubtful if declared else doubtful & ~code.by_player(code.concave)
+    bent = torch.zeros_like(doubtful)
+    if doubtful.any():
+        probe = UtilityProbe(bounds.deviation, bounds.box)
+        bent = probe.curves_up()
+        if probe.bent_in_box().any():
+            bent = bent | probe.bent_in_set()[0]
+        bent = doubtful & (bent if declared else bent | code.by_player(code.may_jump(~code.concave, bounds.box)))
+    doubtful = bent if declared else doubtful
+    if game.constraints(WIDE).region.smooth:
+        code.rows(torch.ones_like(bounds.multipliers, dtype=torch.bool))
+    searchable = doubtful & _are_searchable(bounds) if doubtful.any() else doubtful
+    if code.obstacle:
+        yield "proof", False, (
+            f"reading the code stops at {code.obstacle}. What depends on that is only probed, so a converged solution "
+            "will not be proved."
         )  # fmt: skip
+    elif (unproved := doubtful & ~bent & ~searchable).any():
+        yield "proof", False, (
+            f"the utility of {_players(unproved)} may be concave, but the rules do not show it, and more than "
+            f"{MOST_VARIABLES} of its variables interact. It is only probed, so a converged solution will not be "
+            "proved."
+        )  # fmt: skip
+    convex = bent.any() and (bent & _is_convex(points)).any()
+    if (local := bent if convex else bent & ~searchable).any():
+        advice = "It is convex, as a cost would be. Players maximise: check the sign."
+        if not convex:
+            advice = "So only local equilibria can be found: pass local=True to solve."
+        yield "concavity", True, (
+            f"the utility of {_players(local)} is not concave in their own action{_where(local.any(0).any(-1))}. "
+            f"{advice}"
+        )  # fmt: skip
+    elif bent.any():
+        yield "concavity", False, (
+            f"the utility of {_players(bent)} is not concave in their own action{_where(bent.any(0).any(-1))}. Branch "
+            "and bound can still prove an equilibrium, but there may be none."
+        )  # fmt: skip
+
+
+def _are_searchable(bounds: Bounds) -> Tensor:
+    """The players whose doubtful variables all lie in small groups."""
+    points = bounds.profile
+    code = Code(Deviation(Profile(replace(points.game, proof_budget=0), points.a), "gne"))
+    nothing = torch.zeros_like(points.utilities)
+    found = global_responses(code, bounds.multipliers, points.finite, nothing, ROUGH)
+    return nothing > 0 if found is None else found.covered
+
+
+def _row_concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_Finding]:
     bounds = Bounds(points, "gne" if game.is_general else "ve")
     deviation = bounds.deviation
     slack = points.eps**0.5 * deviation.region.values(deviation.origin).abs().sum(-1) + points.eps**0.75
@@ -206,7 +252,7 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
             yield (
                 "concavity",
                 True,
-                "an Inequality's g is not concave, so where it is active only local equilibria can be found.",
+                "an Inequality's g is not concave, so where it is active, a large game gets only local equilibria.",
             )
             break
 

@@ -26,7 +26,7 @@ def test_a_shared_circle_holds_from_either_side(target, unit, dtype):
     torch.testing.assert_close(solution.profile, torch.tensor([0.6, 0.8], dtype=dtype))
 
 
-def test_a_curved_equality_is_never_converged_and_an_affine_one_is():
+def test_probes_never_pass_a_curved_equality_and_do_pass_an_affine_one(unread):
     with pytest.warns(tg.ConvergenceWarning):
         assert (
             tg.solve(towards((3, 4, 1, 1), Equality(lambda a: a.square().sum(-1) - 1), dims=(2, 2))).status == "local"

@@ -73,7 +73,7 @@ def test_an_unbounded_gain_and_an_impossible_deviation_have_no_bound():
     ],
 )
 @pytest.mark.parametrize("kind", ["gne", "ve"])
-def test_refuted_concavity_withdraws_the_upper_bound(utility, size, gain, kind):
+def test_refuted_concavity_withdraws_the_upper_bound(utility, size, gain, kind, unread):
     game = functional([size], utility, C.Box(-1, 1))
     certificate = tg.certify(game, [0] * size, kind)
     assert not certificate.concave and certificate.upper == math.inf and certificate.lower >= gain - 1e-9

@@ -61,10 +61,10 @@ def test_instances_that_are_not_monotone_get_the_answer_that_they_get_alone():
 
 
 @unconverged
-def test_a_point_that_is_beaten_far_away_is_not_accepted():
+def test_a_point_that_is_beaten_far_away_is_not_accepted(best_status):
     game = functional([1], lambda a: -(a**2) + 200 * torch.exp(-((a - 8) ** 2)), C.Box(-10, 10))
     solution = tg.solve(game)
-    assert solution.status == "local" and abs(solution.profile.item() - 8) < 0.1
+    assert solution.status == best_status and abs(solution.profile.item() - 8) < 0.1
 
 
 @pytest.mark.parametrize("elasticity", [0.8, 1.1, 3])

@@ -127,13 +127,13 @@ def test_a_misleading_subgradient_proves_nothing(utilities, best):
 @unconverged
 @pytest.mark.parametrize("high", [10, 100, 1e4])
 @pytest.mark.parametrize("subsidy", [torch.relu, lambda z: torch.where(z > 0, z, 0)])
-def test_a_subsidy_just_beyond_a_peak_is_found(subsidy, high):
+def test_a_subsidy_just_beyond_a_peak_is_found(subsidy, high, best_status):
     game = functional([1, 1], lambda a: a * (12 - total(a)) + 2 * subsidy(a - 4.4), C.Box(0, high))
     certificate = tg.certify(game, [4.0, 4.0])
     close(certificate.regrets, 0.2, 1e-9)
-    assert certificate.upper == torch.inf
+    assert certificate.upper == pytest.approx(torch.inf if best_status == "local" else 0.4)
     solution = tg.solve(game)
-    assert solution.status == "local"
+    assert solution.status == best_status
     close(solution.profile.sort().values, [10 / 3, 16 / 3])
 
 

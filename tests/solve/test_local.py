@@ -31,7 +31,7 @@ def test_it_stays_at_a_local_equilibrium_and_has_its_gradient(solver, dtype):
     assert float(torch.autograd.grad(solution.profile[0], radius)[0]) == pytest.approx(-1)
 
 
-def test_without_it_the_better_side_is_found_and_is_not_called_solved():
+def test_without_it_the_better_side_is_found_and_is_not_called_solved(unread):
     with pytest.warns(tg.ConvergenceWarning):
         solution = tg.solve(outside(1.0), [-1, 0.2])
     torch.testing.assert_close(solution.profile, tensor([1, 0.2]))

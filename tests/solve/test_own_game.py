@@ -222,14 +222,14 @@ def test_hooks_and_constraint_overrides_that_change_values_are_refused():
 @unconverged
 @pytest.mark.parametrize("count", [2, 3, 300])
 @pytest.mark.parametrize("column", [False, True])
-def test_a_restart_serves_an_inequality_that_captured_batched_data(count, column):
+def test_a_restart_serves_an_inequality_that_captured_batched_data(count, column, best_status):
     cap = 20 + 10 * rand(count)
     row = (lambda a: cap[:, None] - total(a)) if column else (lambda a: cap - a.sum(-1))
     # Only the first instance starts at a point that is beaten, and so needs a second attempt.
     starts = torch.full((count, 2), 8.0).index_fill(0, torch.tensor(0), 0)
     game = functional([1, 1], lambda a: a.square() * (12 - a), C.Box(0), C.Inequality(row), batch_shape=(count,))
     solution = tg.solve(game, starts)
-    assert set(solution.status) == {"local"}
+    assert set(solution.status) == {best_status}
     close(solution.profile, 8)
 
 

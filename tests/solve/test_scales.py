@@ -82,11 +82,13 @@ def test_an_offset_excuses_no_error_on_a_flat_peak():
 
 @DTYPES
 @pytest.mark.parametrize(("width", "ratio"), [(8, 1e4), (24, 1), (24, 2e3)])
-def test_larger_products_hide_no_fixed_cost(width, ratio, dtype):
+def test_larger_products_hide_no_fixed_cost(width, ratio, dtype, best_status):
     def utility(a):
         return total(a.new_tensor([ratio] * (width - 1) + [1]) * a * (8 - a)) - 20 * (a[..., -1:] > 0)
 
-    assert_solves(tg.FunctionalGame([width], utility, [C.Box(0, 10)], dtype=dtype), [4] * (width - 1) + [0], "local")
+    assert_solves(
+        tg.FunctionalGame([width], utility, [C.Box(0, 10)], dtype=dtype), [4] * (width - 1) + [0], best_status
+    )
 
 
 def test_a_slope_that_rounding_has_swallowed_proves_nothing():
@@ -153,17 +155,17 @@ NOT_CONCAVE = {
 
 @DTYPES
 @pytest.mark.parametrize("name", NOT_CONCAVE)
-def test_jumps_at_the_bounds_are_seen(name, dtype):
+def test_jumps_at_the_bounds_are_seen(name, dtype, best_status):
     utilities, expected = NOT_CONCAVE[name]
     game = duel(utilities, C.Box(0, 10), dtype=dtype)
-    assert_solves(game, expected, "local")
+    assert_solves(game, expected, best_status)
     certificate = tg.certify(game, [4, 4])
     assert certificate.upper == math.inf and certificate.lower >= 47.9
 
 
 @DTYPES
-def test_a_far_bump_is_found_through_underflow(dtype):
-    assert_solves(duel(lambda a: torch.exp(-((a - 30) ** 2)), C.Box(0), dtype=dtype), [30, 30], "local")
+def test_a_far_bump_is_found_through_underflow(dtype, best_status):
+    assert_solves(duel(lambda a: torch.exp(-((a - 30) ** 2)), C.Box(0), dtype=dtype), [30, 30], best_status)
     # No probe meets this one, so there must be no claim.
     solution = tg.solve(duel(lambda a: torch.exp(-((a - 31_234.5) ** 2)), C.Box(0), dtype=dtype), restarts=0)
     assert solution.status == "stalled" or (solution.profile - 31_234.5).abs().max() < 0.01
@@ -204,14 +206,14 @@ def test_an_exponential_in_a_tiny_unit(unit, dtype):
 
 
 @DTYPES
-def test_logit_pricing(dtype):
+def test_logit_pricing(dtype, best_status):
     def profits(a):
         share = torch.exp(2 - a)
         return (a - 1) * share / (1 + total(share))
 
     price = scipy.optimize.brentq(lambda p: (p - 1) * (1 - 1 / (2 + math.exp(p - 2))) - 1, 1, 5)
     assert round(price, 3) == 2.401
-    assert_solves(duel(profits, C.Box(0, 100), dtype=dtype), [price, price], "local")
+    assert_solves(duel(profits, C.Box(0, 100), dtype=dtype), [price, price], best_status)
 
 
 @DTYPES

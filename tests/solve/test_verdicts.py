@@ -82,20 +82,20 @@ def test_games_with_no_equilibrium():
         (lambda a: a**3, 0, 2),
     ],
 )
-def test_a_beaten_kkt_point_is_left_for_the_better_response(utility, x0, best):
+def test_a_beaten_kkt_point_is_left_for_the_better_response(utility, x0, best, best_status):
     game = functional([1, 1], utility, C.Box(-2, 2))
     solution = tg.solve(game, x0)
-    assert solution.status == "local" and not solution.converged and solution.exploitability == math.inf
+    assert solution.status == best_status and (solution.exploitability == math.inf) == (best_status == "local")
     close(solution.profile, best, 1e-6)
     assert not tg.solve(game, x0, solver="newton").converged
 
 
-def test_keeping_a_distance_is_local_only_where_it_binds():
+def test_keeping_a_distance_is_local_only_where_it_binds(best_status):
     goals = tensor([[0.1, 0, -0.1, 0], [3, 0, -3, 0]])
     apart = C.Inequality(lambda a: (a[..., :2] - a[..., 2:]).square().sum(-1) - 1)
     game = functional([2, 2], lambda a: near(goals)(a).unflatten(-1, (2, 2)).sum(-1), apart, batch_shape=(2,))
     solution = tg.solve(game)
-    assert solution.status.tolist() == ["local", "converged"]
+    assert solution.status.tolist() == [best_status, "converged"]
     close(solution.profile, [[0.5, 0, -0.5, 0], [3, 0, -3, 0]], 1e-6)
 
 

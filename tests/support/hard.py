@@ -341,6 +341,7 @@ class Outcome:
     status: str
     due: bool
     fault: str | None
+    proved: bool = False
 
 
 def play(seed):
@@ -357,5 +358,6 @@ def play(seed):
     for index, model in case.models.items():
         status = str(solution.status[index] if index else solution.status)
         found = fault(model, status, solution.profile[index].double().numpy() / case.unit, dtype)
-        outcomes.append(Outcome(seed, case.family, dtype, status, model.concave and model.exists is True, found))
+        due = model.concave and model.exists is True
+        outcomes.append(Outcome(seed, case.family, dtype, status, due, found, bool(solution.proved[index])))
     return max(outcomes, key=lambda outcome: (outcome.fault is not None, outcome.status != "converged"))

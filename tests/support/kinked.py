@@ -141,6 +141,7 @@ class Outcome:
     dtype: str
     status: str
     fault: str | None
+    proved: bool = False
     family = "kinked"
     due = True
 
@@ -155,4 +156,4 @@ def play(seed):
         gain, violation = case.exploitability(solution.profile)
         if not max(gain, violation) <= ALLOWED[case.dtype]:
             fault = f"a gain of {gain:.1e} and a violation of {violation:.1e}"
-    return Outcome(seed, str(case.dtype).removeprefix("torch."), str(solution.status), fault)
+    return Outcome(seed, str(case.dtype).removeprefix("torch."), str(solution.status), fault, bool(solution.proved))

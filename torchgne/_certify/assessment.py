@@ -1,6 +1,7 @@
 """Turns a candidate profile into a verdict, as cheaply as honesty allows."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from .._lowered.equilibrium import own_forces
 from .._lowered.game import LoweredGame
 from .bounds import Bounds
 from .feasibility import make_feasible
+from .global_bound import GlobalBound
 from .probes import blind_spots
 from .probes.second_order import check_nearby
 from .profile import Profile
@@ -58,22 +60,24 @@ def _assess(
     probed = (
         active if thorough and not deadline.expired() else active & (bounds.nominal <= NEXT_TO * _limit(bounds, tol))
     )
-    bounds.probe_concavity(probed, search=general, spent=spent)
+    bounds.examine(probed, tol=tol, search=general, spent=spent)
     y = _multipliers(bounds, y)
     verdict = _verdict(bounds, y, tol, empty)
     verdict.upper = verdict.upper.masked_fill(~probed, math.inf)
 
     # The joint bound can say too little of a small player, whose own best response then decides.
-    unsure = active & (verdict.upper <= verdict.tol) & bounds.tight & ~verdict.each
-    some_unsure, some_bent, some_pass = any_of_each(unsure, active & ~bounds.concave, verdict.converged | verdict.local)
+    unsure = active & (verdict.upper <= verdict.tol) & bounds.tight & ~verdict.each & ~bounds.searched
+    # Under shared rows, a profile that is no VE may still be a GNE.
+    settled = verdict.converged if bounds.deviation.shares_rows else bounds.searched
+    bent = active & ~bounds.concave & ~settled
+    some_unsure, some_bent, some_pass = any_of_each(unsure, bent, verdict.converged | verdict.local)
     if not general and some_unsure:
         alone = Bounds(profile, "gne")
         alone.use_multipliers(y)
         alone.use_best_response(unsure)
         verdict.each = torch.where(unsure & ~profile.lost, alone.each_within, verdict.each)
     if some_bent:
-        bent = active & ~bounds.concave
-        held = blind_spots.jumps(profile) & bent.unsqueeze(-1)
+        held = blind_spots.jumps(profile, bounds.code.on_thresholds(kinks=False, alone=True)) & bent.unsqueeze(-1)
         verdict = _unless_saddle(profile, _assess_alone(bounds, verdict, tol, held, spent, bent), held, bent)
     return _without_blind_spots(profile, verdict, tol) if some_unsure or some_bent or some_pass else verdict
 
@@ -129,14 +133,17 @@ def _assess_alone(
     if not bounds.deviation.joint:
         return _verdict(bounds, y, tol, verdict.empty).where(active, verdict)
     doubtful = active & (bounds.first_order <= NEXT_TO * verdict.tol)
+    if bounds.deviation.shares_rows and bounds.everywhere is not None:
+        # On a threshold the slopes are not balanced.
+        doubtful = active
     if not doubtful.any():
         return verdict
     alone = Bounds(profile, "gne")
     alone.hold(held)
     alone.use_multipliers(y)
-    alone.probe_concavity(doubtful, spent=spent)
+    alone.examine(doubtful, tol=tol, spent=spent)
     alone.concave = alone.concave & ~held.any(-1)
-    alone.use_best_response(doubtful & alone.concave & ~alone.passes)
+    alone.use_best_response(doubtful & alone.concave & ~alone.searched & ~alone.passes)
     return _verdict(alone, y, tol, verdict.empty).where(doubtful, verdict)
 
 
@@ -148,7 +155,7 @@ def _verdict(bounds: Bounds, y: Tensor, tol: float | None, empty: Tensor) -> Ver
     profile, limit = bounds.profile, _limit(bounds, tol)
     estimate = torch.where(bounds.concave, bounds.nominal, bounds.first_order.maximum(bounds.lower))
     sharpness = NEXT_TO if profile.a.dtype == WIDE else _FLOAT32_SHARPNESS
-    return Verdict(
+    verdict = Verdict(
         profile=profile.a,
         y=y,
         response=bounds.response.to(profile.a.dtype),
@@ -161,6 +168,9 @@ def _verdict(bounds: Bounds, y: Tensor, tol: float | None, empty: Tensor) -> Ver
         feasible=profile.feasible,
         finite=profile.finite,
         concave=bounds.concave,
+        proved=bounds.proved,
+        searched=bounds.searched,
+        unattained=torch.zeros_like(empty),
         variational=torch.full_like(empty, bounds.deviation.joint),
         each=~profile.lost & ~bounds.unsearched & (bounds.each_passes if tol is None else True),
         sharp=(bounds.first_order <= sharpness * limit) & (bounds.balanced | (tol is not None)),
@@ -169,6 +179,26 @@ def _verdict(bounds: Bounds, y: Tensor, tol: float | None, empty: Tensor) -> Ver
         empty=empty,
         status=torch.full_like(empty, CODES[Status.OUT_OF_STEPS], dtype=torch.long),
         steps=torch.zeros_like(empty, dtype=torch.long),
+    )
+    if bounds.everywhere is None:
+        return verdict
+    return _by_search(verdict, bounds.everywhere, profile, tol).where(bounds.searched, verdict)
+
+
+def _by_search(verdict: Verdict, found: GlobalBound, profile: Profile, tol: float | None) -> Verdict:
+    passes = found.passes(tol)
+    # What holds a variable on a threshold is no price of a bound.
+    inside = found.on_thresholds & (profile.x > profile.region.lower) & (profile.x < profile.region.upper)
+    return replace(
+        verdict,
+        residual=verdict.residual.masked_fill(inside, 0),
+        estimate=torch.where(passes, verdict.upper, verdict.lower),
+        tol=found.tolerance if tol is None else verdict.tol,
+        each=passes,
+        sharp=found.sharp | (tol is not None),
+        unresolved=torch.zeros_like(passes),
+        unattained=found.unattained & ~passes,
+        on_kink=verdict.on_kink | found.on_thresholds.any(-1),
     )
 
 

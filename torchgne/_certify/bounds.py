@@ -12,10 +12,13 @@ from .._core.caching import cached_property
 from .._core.host import might_any, surely_all
 from .._core.kinks import Tangent
 from .._core.region import Region
+from .._core.sparse import on_host
 from .._core.tensors import finite_or_zero, select
 from .._core.tolerances import CHAINED_ROUNDINGS
+from .code import Code
 from .deviation import Deviation
 from .first_order import Balance, first_order
+from .global_bound import ROUGH, SHARP, GlobalBound, Local, global_bound
 from .probes import brief_search, concavity
 from .probes.brief_search import SEARCHED_IN_FULL
 from .profile import Profile
@@ -36,7 +39,8 @@ class Bounds:
     `_own`; the others one per instance. `best_multipliers`, on the deviation's rows, are those that gave the
     best first-order bound. Unless `judged`, only the bounds are wanted, and not whether they pass.
     `unsearched` marks the instances whose search for a better response the time limit may have cut short.
-    `choices` are those at the kinks of the best response, if the game has any.
+    `choices` are those at the kinks of the best response, if the game has any. Where the upper bound is `proved`, it
+    rests on no probe. Where the instance is `searched`, it is that of `everywhere`, and does not rest on concavity.
     """
 
     def __init__(
@@ -62,6 +66,9 @@ class Bounds:
         self._tilt = self._x.new_zeros(()).expand_as(self._x)
         self.cramped = self.unsearched = torch.zeros_like(profile.feasible)
         self.concave = torch.full_like(profile.feasible, profile.game.certifiable)
+        self.proved = self.searched = self.cramped
+        self.everywhere: GlobalBound | None = None
+        self._tangent: Tangent | None = None
 
     @property
     def lower(self) -> Tensor:
@@ -77,7 +84,15 @@ class Bounds:
 
     @property
     def upper(self) -> Tensor:
-        return torch.where(self.concave, self.nominal, math.inf)
+        upper = torch.where(self.concave, self.nominal, math.inf)
+        if self.everywhere is None:
+            return upper
+        return torch.where(self.searched, self.everywhere.upper.maximum(self.lower), upper)
+
+    @property
+    def is_exact(self) -> Tensor:
+        """Where branch and bound has brought the two bounds together."""
+        return self.searched if self.everywhere is None else self.searched & self.everywhere.is_tight(self.lower)
 
     @property
     def first_order(self) -> Tensor:
@@ -207,6 +222,7 @@ class Bounds:
             bound = duality.remaining_gain(deviation.region, deviation.origin, slope + tilt, y, box) + gap
         if tangent is not None:
             self._tilt = select(bound <= self._first_order, tangent.tilt, self._tilt)
+            self._tangent = tangent.where(bound <= self._first_order, self._tangent or tangent)
         self._priced = self._priced + deviation.region.signed(finite_or_zero(y)).abs()
         self.best_multipliers = select(bound <= self._first_order, y, self.best_multipliers)
         self._first_order, self._upper = self._first_order.minimum(bound), self._upper.minimum(bound)
@@ -255,9 +271,74 @@ class Bounds:
         self._lower = torch.where(usable, self._lower.maximum(found.lower), self._lower)
         self.cramped = deviation.any(found.cramped)
 
-    def probe_concavity(
-        self, active: Tensor | None = None, *, search: bool = True, spent: Tensor | None = None
-    ) -> None:
+    @cached_property
+    def code(self) -> Code:
+        return Code(self.deviation)
+
+    def examine(
+        self, active: Tensor | None = None, *, tol: float | None = None, search: bool = True,
+        spent: Tensor | None = None,
+    ) -> None:  # fmt: skip
+        """Settles what the upper bound rests on: proved concavity, else branch and bound, else probes.
+
+        `search` and `spent` are for the probes.
+        """
+        profile, game = self.profile, self.profile.game
+        active = profile.finite if active is None else active & profile.finite
+        if not active.any():
+            return
+        smooth_rows = bool(self.deviation.region.smooth)
+        if game.source.is_concave() and not smooth_rows:
+            self.proved = active
+            return
+        if self.deviation.joint and smooth_rows:
+            self.concave = self.concave & ~(active & self._prices_outsiders())
+        left = active & ~self._prove_concave(active & self.concave)
+        if left.any() and not self.deviation.reg:
+            left = left & ~self._search_everywhere(left & self.concave, tol)
+        if left.any():
+            self._probe_concavity(left, search, spent)
+            self.concave = self.concave & ~(left & game.require_proof)
+
+    def _prove_concave(self, active: Tensor) -> Tensor:
+        game, deviation = self.profile.game, self.deviation
+        if game.source.is_concave():
+            concave = active
+        elif game.payoffs.affine:
+            # The Hessians are constant, so those at the profile decide.
+            concave = active & ~concavity.UtilityProbe(deviation, self.box).curves_up().any(-1)
+        else:
+            concave = active & self.code.by_player(self.code.concave).all(-1)
+        if deviation.region.smooth and concave.any():
+            concave = concave & ~deviation.any(~self.code.rows(self._priced != 0).concave.all(-1))
+        self.proved = concave
+        return concave
+
+    def _search_everywhere(self, active: Tensor, tol: float | None) -> Tensor:
+        """Tells for which instances that decides."""
+        code, deviation = self.code, self.deviation
+        y = self.best_multipliers if self._judged else self._y
+        local = Local(y, self._tangent, self.response, self.box)
+        found = global_bound(code, local, active, tol, ROUGH if self._judged else SHARP)
+        bent = torch.zeros_like(active)
+        if found is not None:
+            self.everywhere = found
+            self._keep_if_better(found.response, self._y, found.gain, active)
+            # A gain above the duality bound refutes concavity too.
+            bent = found.bent | deviation.any(
+                found.gain > self._upper + deviation.from_players(self.profile.tolerance.bends)
+            )
+            if self._judged:
+                self.searched = active & (found.passes(tol) | found.beaten | found.unattained)
+            else:
+                self.searched = active & found.upper.isfinite() & (bent | found.is_tight(self.lower))
+            self.proved = self.proved | (self.searched & found.upper.isfinite())
+        unsettled = (active & ~bent).unsqueeze(-1) & ~code.by_player(code.concave)
+        jumps = code.by_player(code.may_jump(on_host(unsettled).ravel(), self.box)).any(-1)
+        self.concave = self.concave & ~(active & (bent | jumps))
+        return self.searched if self._judged else self.is_exact
+
+    def _probe_concavity(self, active: Tensor, search: bool, spent: Tensor | None) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.
 
         Without `search`, a probe anywhere in the box refutes. With it, only a feasible one does, unless
@@ -265,22 +346,17 @@ class Bounds:
         not small, the search is kept in proportion to them.
         """
         deviation, profile = self.deviation, self.profile
-        active = profile.finite if active is None else active & profile.finite
-        if not active.any() or (profile.game.source.is_concave() and not deviation.region.smooth):
-            return
         probe = concavity.UtilityProbe(deviation, self.box)
         slack = deviation.from_players(probe.slack_in_box)
         least = probe.slack_in_box.amin(-1) if deviation.joint else slack
         bent_rows = concavity.rows_are_bent(
             deviation.region, deviation.origin, self._priced, self.box, least, profile.eps, probe.kink_rays
         )
-        refuted = deviation.any(bent_rows | (self._lower > self._upper + slack))
+        refuted = ~self.concave | deviation.any(bent_rows | (self._lower > self._upper + slack))
         refuted = refuted if surely_all(refuted) else refuted | probe.curves_up().any(-1)
-        if deviation.joint:
-            refuted = refuted | self._prices_outsiders()
         decided = profile.game.payoffs.affine or surely_all(refuted)
         suspect = active & (refuted if decided else refuted | probe.bent_in_box(active & ~refuted).any(-1))
-        if deviation.joint and not all(block.is_private(profile.layout) for block in profile.region.blocks):
+        if deviation.shares_rows:
             # Others may make way for one player, so feasible probes that move them all cannot clear anyone.
             refuted = suspect
         if search and suspect.any():
@@ -353,7 +429,7 @@ def tight_bounds(
     bounds = Bounds(profile, kind, reg=reg, radius=radius, judged=False)
     if profile.game.certifiable:
         bounds.use_best_response(max_steps=max_steps)
-        bounds.probe_concavity()
+        bounds.examine()
     else:
         bounds.estimate_locally()
     return bounds

@@ -34,6 +34,11 @@ class Deviation:
         self.own = None if self.joint else Unilateral(profile.region, self.layout, profile.x, forgiven)
         self.region = self.own.region if self.own else profile.region.shifted(forgiven)
 
+    @property
+    def shares_rows(self) -> bool:
+        """Whether players deviate together, under a row that several of them move."""
+        return self.joint and not all(block.is_private(self.layout) for block in self.profile.region.blocks)
+
     def from_profile(self, flat: Tensor) -> Tensor:
         return flat if self.joint else self.layout.pad(flat)
 

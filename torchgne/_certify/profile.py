@@ -32,7 +32,7 @@ class Profile:
         self.region = game.constraints(WIDE).region
         self.eps, self.stored_eps = torch.finfo(game.precise_dtype).eps, torch.finfo(game.dtype).eps
 
-    def _deviating(self, b: Tensor) -> Tensor:
+    def deviating(self, b: Tensor) -> Tensor:
         return self.game.precisely(self.game.payoffs.deviations, self.x.expand_as(b), b).to(WIDE)
 
     def field_at(self, x: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class Profile:
     def regrets(self, b: Tensor) -> Tensor:
         """Each player's gain `(..., n)` from moving alone to their part of `b`."""
         deadline.abandon_if_late()
-        return self._deviating(b.to(WIDE)) - self.utilities
+        return self.deviating(b.to(WIDE)) - self.utilities
 
     def changes_with_rivals(self, a: Tensor) -> Tensor:
         """Each player's gain `(..., n)` when all others move to their parts of `a`."""
@@ -82,7 +82,7 @@ class Profile:
     @cached_property
     def utilities(self) -> Tensor:
         # Through the deviation's own formula, so that staying put gains exactly 0.
-        return self._deviating(self.x)
+        return self.deviating(self.x)
 
     @cached_property
     def field(self) -> Tensor:

@@ -21,6 +21,10 @@ class Verdict:
         y, residual: the rows' multipliers, and the slopes that these leave to the bounds.
         response: the best deviation found, and `lower` its gain.
         estimate: it ranks points: `upper` as if the game were concave, or `lower` where that is more.
+        concave: nothing has refuted concavity.
+        proved: `upper` rests on no probe.
+        searched: branch and bound has decided.
+        unattained: some player's supremum lies on a threshold, and is not reached there.
         each: every player is within their own tolerance.
         sharp: the slopes are balanced too, so that the profile itself is accurate. It stops a run, and vetoes nothing.
         unresolved: rounding leaves nothing to improve.
@@ -40,6 +44,9 @@ class Verdict:
     feasible: Tensor
     finite: Tensor
     concave: Tensor
+    proved: Tensor
+    searched: Tensor
+    unattained: Tensor
     variational: Tensor
     each: Tensor
     sharp: Tensor
@@ -71,6 +78,9 @@ class Verdict:
             feasible=yes,
             finite=yes,
             concave=yes,
+            proved=yes,
+            searched=no,
+            unattained=no,
             variational=yes,
             each=yes,
             sharp=torch.from_numpy(found.accurate),
@@ -103,6 +113,9 @@ class Verdict:
             feasible=no,
             finite=no,
             concave=no,
+            proved=no,
+            searched=no,
+            unattained=no,
             variational=no | (not game.is_general),
             each=no,
             sharp=no,
@@ -119,7 +132,8 @@ class Verdict:
 
     @property
     def local(self) -> Tensor:
-        return self.feasible & self.finite & self.each & ~self.concave & (self.estimate <= self.tol)
+        unbounded = ~self.concave & ~(self.upper <= self.tol)
+        return self.feasible & self.finite & self.each & unbounded & (self.estimate <= self.tol)
 
     def has(self, *statuses: Status) -> Tensor:
         return torch.stack([self.status == CODES[status] for status in statuses]).any(0)

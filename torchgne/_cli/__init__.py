@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--starts", type=int, help="run this many starts side by side")
     run.add_argument("--seed", type=int, default=0, help="for random starts")
     run.add_argument("--local", action="store_true", help="ask only for a local equilibrium")
+    run.add_argument("--require-proof", action="store_true", help="accept no verdict that rests on probes")
     run.add_argument("--log-dir", metavar="FOLDER", help="log to TensorBoard here")
     run.add_argument("--plot", metavar="FILE", help="draw the run to a .png, .svg or .pdf file")
     run.add_argument("--json", action="store_true", help="print the solution as JSON, with null for NaN and inf")
@@ -107,7 +108,7 @@ def _solve(options: argparse.Namespace) -> int:
 
 
 def _run(game: PseudoGame, options: argparse.Namespace, watcher: Watcher) -> Solution:
-    common = {"tol": options.tol, "seed": options.seed, "local": options.local}
+    common = {"tol": options.tol, "seed": options.seed, "local": options.local, "require_proof": options.require_proof}
     if options.starts is not None:
         common["starts"] = options.starts
     if options.all:

@@ -64,7 +64,7 @@ def as_json(game: PseudoGame, solution: Solution) -> dict[str, Any]:
             return [clean(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    names = ("converged", "profile", "exploitability", "violation", "multipliers", "steps", "tol")
+    names = ("converged", "proved", "profile", "exploitability", "violation", "multipliers", "steps", "tol")
     status = solution.status.tolist() if solution.converged.ndim else str(solution.status)
     content = {"status": status, **{name: clean(getattr(solution, name).tolist()) for name in names}}
     if isinstance(game, games.NormalForm):

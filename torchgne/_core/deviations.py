@@ -1,10 +1,9 @@
 """What each player's own outputs become when that player alone deviates.
 
 Plainly, that takes n evaluations. Players who cannot affect each other may deviate in the same one. Who they are is
-proved by tracing the function's operations, since a wrong group could hide a player's gain.
+proved from the function's recorded operations, since a wrong group could hide a player's gain.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -12,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import autodiff, deadline, detection, recomputation, tracing
+from . import autodiff, deadline, detection, recomputation
 from .layout import Layout
+from .record.dependence import Dependence
 from .sparse import Pattern, indices, on_host
 from .sparsity import Guesses
-from .tensors import finite_or_zero, fixed_uniform, left_axis
+from .tensors import fixed_uniform, left_axis
 from .tolerances import UNKNOWN_ROUNDINGS
 
 # Maps profiles `(..., D)` to k outputs for each player, `(..., n, k)`.
@@ -86,18 +86,20 @@ def settle_groups(function: PlayerFunction, layout: Layout, guesses: Guesses, pr
     if layout.players < _MANY or (guesses.groups_sought and guesses.groups is None):
         return
     guesses.groups_sought, x = True, probe().detach()
-    if guesses.groups is None or not _are_apart(function, layout, guesses.groups, x):
-        guesses.groups = None
-        groups = _find_groups(function, layout, x)
-        guesses.groups = groups if groups is not None and _are_apart(function, layout, groups, x) else None
+    dependence = Dependence.of(function, x)
+    owners = np.tile(on_host(layout.owner), x.numel() // layout.size)
+    groups = None if guesses.groups is None or dependence is None else on_host(guesses.groups)
+    if dependence is not None and (groups is None or not _are_apart(dependence, owners, groups)):
+        groups = _find_groups(dependence, owners, layout.players)
+        groups = groups if groups is not None and _are_apart(dependence, owners, groups) else None
+    guesses.groups = None if groups is None else indices(groups, x.device)
 
 
-def _find_groups(function: PlayerFunction, layout: Layout, x: Tensor) -> Tensor | None:
-    count = layout.players
-
+def _find_groups(dependence: Dependence, owners: np.ndarray, count: int) -> np.ndarray | None:
     def product(vector: np.ndarray) -> np.ndarray:
-        shadow = tracing.reach(function, x, layout.spread(torch.as_tensor(vector, device=x.device)))
-        return np.zeros(count) if shadow is None else on_host(finite_or_zero(shadow.sum(-1).reshape(-1, count).sum(0)))
+        with np.errstate(all="ignore"):
+            reached = dependence.combined(np.add, vector[owners].astype(float), 0).sum(-1).reshape(-1, count).sum(0)
+        return np.where(np.isfinite(reached), reached, 0)
 
     affects = detection.detect(product, np.ones(count), count * count / 4)
     if affects is None:
@@ -105,19 +107,17 @@ def _find_groups(function: PlayerFunction, layout: Layout, x: Tensor) -> Tensor 
     # Each link is a column with two rows, so that linked players get different colours.
     links = np.stack([affects.rows, affects.columns])[:, affects.rows != affects.columns]
     incidence = Pattern.of(links, np.indices(links.shape)[1], (count, max(1, links.shape[1])))[0]
-    # With more colours, their proof would cost as much as the n evaluations.
-    colours = detection.colour(incidence, count // (2 * count.bit_length()))
-    return None if colours is None else indices(colours, x.device)
+    # More colours would save little of the n evaluations.
+    return detection.colour(incidence, count // (2 * count.bit_length()))
 
 
-def _are_apart(function: PlayerFunction, layout: Layout, groups: Tensor, x: Tensor) -> bool:
-    """No half of a group may reach the other half. For any two players, one of these halvings parts them."""
-    inside = members(layout, groups)
-    rank = inside.cumsum(-1) - 1
-    for bit, side in itertools.product(range(int(rank.max()).bit_length()), (0, 1)):
-        moving = inside & ((rank >> bit) % 2 == side)
-        weights, staying = (left_axis(mask, x.ndim - 1) for mask in (layout.spread(moving), inside & ~moving))
-        shadow = tracing.reach(function, x.expand(len(inside), *x.shape).contiguous(), weights, binary=True)
-        if shadow is None or (shadow.any(-1) & staying).any():
+def _are_apart(dependence: Dependence, owners: np.ndarray, groups: np.ndarray) -> bool:
+    """Among the members of their group, each player's outputs may depend on that player alone."""
+    players = np.arange(len(groups))[:, None]
+    for group in range(groups.max() + 1):
+        moving = groups[owners] == group
+        last = dependence.combined(np.maximum, np.where(moving, owners, -1), -1)
+        first = dependence.combined(np.minimum, np.where(moving, owners, len(groups)), len(groups))
+        if (((first < players) | (last > players)) & (groups[:, None] == group)).any():
             return False
     return True

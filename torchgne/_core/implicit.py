@@ -29,7 +29,7 @@ _SINGULAR = 3e7
 _ROW_ERROR = 1e-5
 # Autograd does not tell how many derivatives it will take, so this many are provided for.
 _ORDER = 2
-_BEYOND_ORDER = (
+BEYOND_ORDER = (
     "this derivative of a solution is of too high an order: autograd gives the first and second. For higher "
     "ones, nest torch.func.grad or jacrev around the whole call."
 )
@@ -92,7 +92,7 @@ def attach(
         step_x, step_y = system.solve(select(regular, rx, zero), select(regular, ry, zero))
         dx = borrow_derivatives(zero, active.pin(region, dx + step_x), regular)
         dy = borrow_derivatives(zero, torch.where(active.rows, dy + step_y, 0), regular)
-    dx, dy = limit_order(dx, order, _BEYOND_ORDER), limit_order(dy, order, _BEYOND_ORDER)
+    dx, dy = limit_order(dx, order, BEYOND_ORDER), limit_order(dy, order, BEYOND_ORDER)
     return Attached(x + dx, y + select(priced, dy, zero), inside + dx, regular, priced, rounding[..., : x.shape[-1]])
 
 

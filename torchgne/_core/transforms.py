@@ -6,11 +6,13 @@ to leave a transform, so every use of its private interface is in this file.
 """
 
 import contextlib
+import functools
 import importlib
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -89,6 +91,36 @@ class _Mapped(Exception):
 def arguments_of(operation: Any, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
     """Those that an ATen operation was given, by name."""
     return {argument.name: value for argument, value in zip(operation._schema.arguments, args)} | kwargs
+
+
+@dataclass(frozen=True)
+class Schema:
+    """That of an ATen operation. `name` lacks the underscore of one that `writes` in place."""
+
+    name: str
+    arguments: tuple[str, ...]
+    defaults: dict[str, Any]
+    is_view: bool
+    writes: bool
+
+
+@functools.cache
+def schema_of(operation: Any) -> Schema:
+    schema = operation._schema
+    name = operation.overloadpacket.__name__ if operation.namespace == "aten" else schema.name
+    # These change a tensor's strides, and none of its entries.
+    reshapes = torch.Tag.inplace_view in operation.tags and name not in ("set_", "resize_", "resize_as_")
+    return Schema(
+        name.removesuffix("_") if schema.is_mutable else name,
+        tuple(argument.name for argument in schema.arguments),
+        {argument.name: argument.default_value for argument in schema.arguments if argument.has_default_value()},
+        operation.is_view or reshapes,
+        schema.is_mutable,
+    )
+
+
+def storage_identity(storage: torch.UntypedStorage) -> int:
+    return storage._cdata
 
 
 def in_func() -> bool:

@@ -21,8 +21,9 @@ _BY_STATUS = {
     ),
     Status.UNBOUNDED: "some player's utility grows without bound. Add bounds, and check its sign: players maximise.",
     Status.LOCAL: (
-        "no better response was found, but a utility or a constraint is not concave, so nothing is proved. "
-        "With solve, compare several starts=, or pass local=True if a local equilibrium will do."
+        "no better response was found, but a utility or a constraint is not concave, or not proved to be, and no bound "
+        "closed. torchgne.check(game) says why. With solve, raise proof_budget=, compare several starts=, or pass "
+        "local=True if a local equilibrium will do."
     ),
     Status.INTERRUPTED: "the run was interrupted, and this is its best point. Go on by fit(), or solve from it.",
 }
@@ -40,6 +41,10 @@ _BEATEN = (
     "progress stopped at a point that is no proved equilibrium. Try solve() with starts=, another "
     "solver or a larger tol. Leave out a given lr, bring the units nearer 1, and run torchgne.check(game): there "
     "may be no equilibrium."
+)
+_UNATTAINED = (
+    "a player's supremum is not attained: they would move ever nearer to a threshold, and lose by reaching it, so "
+    "there may be no equilibrium. Let the threshold count as the better side, as with >= in place of >, or give a tol."
 )
 # By whether the game is in float64 already.
 _UNRESOLVED = {
@@ -74,5 +79,7 @@ def causes(solution: "Solution") -> Iterator[tuple[str, Tensor, str]]:
     yield str(Status.OUT_OF_TIME), late & (solution.steps == 0), _NOT_BEGUN
     for status, text in _BY_STATUS.items():
         yield str(status), having(status), text
+    if solution._unattained is not None:
+        yield "not attained", solution._unattained, _UNATTAINED
     if solution._unresolved is not None:
         yield "unresolved", solution._unresolved, _UNRESOLVED[solution.profile.dtype == torch.float64]

@@ -32,6 +32,8 @@ def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
         variational=verdict.variational,
         _codes=verdict.status.clone(),
         _unresolved=verdict.unresolved & verdict.has(Status.STALLED, Status.OUT_OF_STEPS),
+        _proved=verdict.proved & verdict.upper.isfinite(),
+        _unattained=verdict.unattained & verdict.has(Status.STALLED, Status.OUT_OF_STEPS),
         _accepted=verdict.has(Status.LOCAL) & game.local,
     )
 
@@ -54,6 +56,7 @@ def solution_of_closed_form(closed: ClosedForm, game: LoweredGame) -> Solution:
         lower_bound=cast(shaped(np.zeros(len(closed.upper))), game.dtype),
         variational=shaped(closed.passes.copy()),
         _codes=shaped(np.full(len(closed.steps), CODES[Status.CONVERGED], np.int64)),
+        _proved=shaped(closed.passes.copy()),
     )
 
 

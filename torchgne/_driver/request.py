@@ -42,17 +42,22 @@ class Options:
     memory_budget: int = 2**31
     time_limit: float | None = None
     local: bool = False
+    require_proof: bool = False
+    proof_budget: int | None = None
 
     def __post_init__(self) -> None:
         limit = math.inf if self.time_limit is None else check_positive(self.time_limit, "time_limit", or_zero=True)
         self.end = time.monotonic() + limit
         if self.tol is not None:
             check_positive(self.tol, "tol", or_zero=True)
-        for name, value in (("max_steps", self.max_steps), ("restarts", self.restarts), ("seed", self.seed)):
-            if value is not None:
-                check_count(value, name, 0)
-        if not isinstance(self.local, bool):
-            raise TypeError(f"local must be True or False, got {self.local!r}")
+        for name in ("max_steps", "restarts", "seed", "proof_budget"):
+            if getattr(self, name) is not None:
+                check_count(getattr(self, name), name, 0)
+        for name in ("local", "require_proof"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.local and self.require_proof:
+            raise ValueError("give local=True or require_proof=True, not both: a local equilibrium has no proof")
         self.memory_budget = int(check_positive(self.memory_budget, "memory_budget"))
         self.solver = named_solver(self.solver)
 
@@ -164,8 +169,10 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
     if options.weights is not None:
         scaled, price_scale = scaled_weights(game, options.weights)
         game = game.weighted(scaled)
-    if options.local:
-        game = replace(game, local=True)
+    if options.local or options.require_proof or options.proof_budget is not None:
+        game = replace(
+            game, local=options.local, require_proof=options.require_proof, proof_budget=options.proof_budget
+        )
     return Request(
         game, options, plan, batch, start, multipliers, count, price_scale, plain is not None, checked is not None
     )

@@ -64,6 +64,14 @@ class Solution:
     _accepted: Tensor | None = None
     # One `Coverage`, if the rows are a game's distinct equilibria.
     _coverage: Tensor | None = None
+    # Where the bound rests on no probe, and where a supremum is not attained. Earlier solutions lack these too.
+    _proved: Tensor | None = None
+    _unattained: Tensor | None = None
+
+    @property
+    def proved(self) -> Tensor:
+        """Where it is `converged` by a bound that rests on facts about the whole feasible set, and on no probe."""
+        return torch.zeros_like(self.converged) if self._proved is None else self._proved & self.converged
 
     @property
     def exhaustive(self) -> bool:
@@ -111,7 +119,8 @@ class Solution:
     def load(cls, path: storage.PathLike, device: torch.device | str = "cpu") -> "Solution":
         """Reads a file that `save` wrote. It runs no pickled code."""
         names = {field.name for field in fields(cls)}
-        content = storage.load(path, "solution", names - {"_unresolved", "_accepted", "_coverage"}, device)
+        required = {field.name for field in fields(cls) if field.default is not None}
+        content = storage.load(path, "solution", required, device)
         return cls(**{name: content[name] for name in names & content.keys()})
 
     def _failures(self) -> list[str]:
@@ -130,17 +139,32 @@ class Solution:
         count, kind = len(self.steps), "" if self.converged.all() else "local "
         found = f"{count or 'no':} {kind}equilibri{'a' if count > 1 else 'um'}"
         ending = "none exists" if self.exhaustive and not count else _COVERAGE[Coverage(int(self._coverage))]
-        return f"{found} found; {ending if count or self.exhaustive else 'one may exist'}"
+        return f"{found} found; {ending if count or self.exhaustive else 'one may exist'}{self._evidence('each ')}"
+
+    def _evidence(self, prefix: str = "") -> str:
+        """What the converged instances rest on."""
+        converged, proved = int(self.converged.sum()), int(self.proved.sum())
+        if not converged:
+            return ""
+        if self._proved is None:
+            return " (evidence not recorded)"
+        return (
+            f" ({prefix}proved)"
+            if proved == converged
+            else f" ({f'{proved:,} proved, the others ' * bool(proved)}probed, not proved)"
+        )
 
     def _repr_html_(self) -> str:
         """Failed instances come first."""
         order = self.solved.flatten().to(torch.uint8).argsort(stable=True)[:_ROWS_SHOWN].tolist()
-        header = ["instance", "status", "exploitability ≤", "tolerance", "violation", "steps", "profile"]
+        header = ["instance", "status", "evidence", "exploitability ≤", "tolerance", "violation", "steps", "profile"]
         rows = []
         for index in (tuple(map(int, np.unravel_index(number, self.steps.shape))) for number in order):
             bounds = (f"{field[index].item() + 0:.1e}" for field in (self.exploitability, self.tol, self.violation))
             status, steps = list(Status)[int(self._codes[index])], f"{int(self.steps[index]):,}"
-            rows.append([", ".join(map(str, index)), str(status), *bounds, steps, brief(self.profile[index])])
+            known = self._proved is not None and self.converged[index]
+            evidence = ("proved" if self.proved[index] else "probed") if known else ""
+            rows.append([", ".join(map(str, index)), str(status), evidence, *bounds, steps, brief(self.profile[index])])
         first, hidden = int(not self.steps.ndim), self.steps.numel() - len(rows)
         notes = [f"and {hidden:,} more"] * (hidden > 0) + self._failures()
         return display.table(repr(self).splitlines()[0], header[first:], [row[first:] for row in rows], notes)
@@ -158,7 +182,7 @@ class Solution:
         shown = f"<= {bound:.1e}" if bound < math.inf else f"not certified{known}"
         steps = int(self.steps.max())
         lines = [
-            f"Solution: {verdict} in {'at most ' * bool(worst)}{steps:,} step{'s' * (steps != 1)}",
+            f"Solution: {verdict} in {'at most ' * bool(worst)}{steps:,} step{'s' * (steps != 1)}{self._evidence()}",
             f"{worst}{kind} exploitability {shown}, {worst}violation {self.violation.max().item() + 0:.1e}",
         ]
         if not worst:

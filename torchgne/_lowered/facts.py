@@ -12,6 +12,7 @@ from .._core.caching import cached_property
 from .._core.tensors import WIDE
 from .affine import AffineGame, is_monotone
 from .game import LoweredGame
+from .quadratic import affine_field
 
 # Beyond these, the many small updates of an active set cost more than Newton's few factorisations.
 _MOST_VARIABLES, _MOST_ROWS = 200, 1000
@@ -31,7 +32,7 @@ class Facts:
         usable = game.like.is_cpu and not game.local
         self.tables = two_tables(game) if usable else None
         self.polyhedral = usable and self.tables is None and _is_polyhedral(game)
-        self.field = game.payoffs.affine_field() if self.polyhedral else None
+        self.field = affine_field(game) if self.polyhedral else None
 
     @property
     def convex(self) -> bool:

@@ -82,6 +82,7 @@ class LoweredGame:
         widens: the game's float32 code also runs in float64.
         weights: `(*batch, n)`, which multiply the `unweighted` payoffs.
         local: only deviations nearby count.
+        require_proof, proof_budget: as in `solve`.
         whole, selection: the game of which this holds some instances, and which those are.
     """
 
@@ -92,6 +93,8 @@ class LoweredGame:
     widens: bool
     weights: Tensor | None = None
     local: bool = False
+    require_proof: bool = False
+    proof_budget: int | None = None
     whole: "LoweredGame | None" = None
     selection: Selection | None = None
     constant: ConstantJacobian = field(default_factory=ConstantJacobian)

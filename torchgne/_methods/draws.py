@@ -35,6 +35,16 @@ def shaken_starts(game: LoweredGame, around: Tensor, numbers: Tensor, seed: int,
     return finite_or_zero(around).lerp(drawn, shares.clamp_max(1).unsqueeze(-1).to(around))
 
 
+def onto_faces(game: LoweredGame, starts: Tensor) -> Tensor:
+    """Puts diverse starts back on the bounds that they were moved off, as a fixed cost is saved only there."""
+    region = game.constraints(game.dtype).region
+    lower, upper = region.typical_box()
+    near = _OFF_FACE * (upper - lower)
+    x = torch.where(region.upper - starts <= near, region.upper, starts)
+    x = torch.where(x - region.lower <= near, region.lower, x)
+    return select(game.payoffs.values(x).isfinite().all(-1), x, starts)
+
+
 def diverse_starts(game: LoweredGame, numbers: Tensor, seed: int, *, direct: bool) -> Tensor:
     """Feasible starts on faces of all dimensions, and at many sizes where the set is open. `numbers` count from 1.
 

@@ -12,6 +12,7 @@ from .._core.tensors import WIDE
 from .._lowered.affine import AffineGame, is_monotone
 from .._lowered.facts import tables_of, two_tables
 from .._lowered.game import LoweredGame
+from .._lowered.quadratic import affine_field
 
 # A larger game is tested for monotonicity only, and that up to this many variables.
 _MOST_VARIABLES = 3000
@@ -26,7 +27,7 @@ def listed(game: LoweredGame) -> Listed | None:
         constraints, size = game.constraints(WIDE), game.layout.size
         if not constraints.region.linear or size + constraints.region.count > active_sets.MOST_ORDER:
             return None
-        if (field := game.payoffs.affine_field()) is None:
+        if (field := affine_field(game)) is None:
             return None
         count, affine = constraints.region.count, AffineGame.of(game, field)
         if not game.is_general:
@@ -43,5 +44,5 @@ def has_at_most_one(game: LoweredGame) -> bool:
     """Whether one game is affine and strongly monotone, with linear rows that bind everyone."""
     if game.layout.size > _MOST_VARIABLES or not game.constraints(WIDE).region.linear or game.is_general:
         return False
-    field = game.payoffs.affine_field()
+    field = affine_field(game)
     return field is not None and bool(is_monotone(flat(field[0], 2, ()))[0])

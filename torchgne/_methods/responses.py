@@ -1,6 +1,5 @@
 """Where a better response beats the point reached, the optimizer goes on from that response."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +15,7 @@ from .._driver.request import Request
 from .._lowered.game import LoweredGame
 from ..optim._newton import Start
 from .base import Iteration, Method, Task
+from .dynamics import held_at_thresholds
 
 # The share of a response's move within which a run has undone it.
 _UNDONE = 1e-6
@@ -49,7 +49,8 @@ class BetterResponses(Method):
         if moving is None:
             return None
         starts = starts[wanted]
-        return Iteration(moving, task.request.plan.solver, starts, Start(held=_held_at_jumps(moving.game, starts)))
+        held = None if moving.latest.concave.all() else held_at_thresholds(moving.game, starts, kinks=False)
+        return Iteration(moving, task.request.plan.solver, starts, Start(held=held))
 
 
 def _responded(game: LoweredGame, found: Verdict, together: bool) -> Tensor:
@@ -69,15 +70,9 @@ def _responded(game: LoweredGame, found: Verdict, together: bool) -> Tensor:
 
 def _responses(profile: Profile, found: Verdict) -> Tensor:
     game, known = profile.game, found.response.to(profile.x)
-    if game.local:
+    # Branch and bound's response is rough, and from next to a corner the optimizer may fall back to a saddle.
+    if game.local or (found.searched & found.concave.logical_not()).all():
         return climbed(profile, known)
     if game.layout.size > SEARCHED_IN_FULL and not found.concave.any():
-        return select(found.variational, profile.x, known)
+        return select(found.variational & ~found.searched, profile.x, known)
     return tight_bounds(profile, "gne").response
-
-
-def _held_at_jumps(game: LoweredGame, a: Tensor) -> Tensor | None:
-    """The values of the variables that sit at a jump, and NaN for the others; `None` if none does."""
-    profile = Profile(game, a)
-    jumps = blind_spots.jumps(profile)
-    return profile.x.masked_fill(~jumps, math.nan) if jumps.any() else None

@@ -35,7 +35,7 @@ def unconfirmed(request: Request, index: Tensor, verdict: Verdict) -> Tensor:
         held = held & (own.profile == found.profile).all(-1)
         doubtful[part] |= ((found.converged | found.local) & ~held) | (found.empty & ~own.empty)
         faithful = faithful and not (doubtful[part] & ~found.has(Status.UNBOUNDED)).any()
-        for name in ("upper", "lower", "tol", "violation", "variational", "residual"):
+        for name in ("upper", "lower", "tol", "violation", "variational", "residual", "proved"):
             setattr(verdict, name, getattr(verdict, name).index_copy(0, part[held], getattr(own, name)[held]))
     # A failure on a copy that is not the game says nothing of the game.
     return doubtful if faithful else doubtful | ~verdict.has(Status.CONVERGED, Status.LOCAL, Status.INFEASIBLE)

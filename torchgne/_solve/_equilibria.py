@@ -43,8 +43,10 @@ def equilibria(
     time_limit: float | None = None,
     memory_budget: int = 2**31,
     progress: bool | None = None,
+    require_proof: bool = False,
+    proof_budget: int | None = None,
 ) -> Solution:
-    """The distinct VEs of one game, or its GNEs if it is general: a `Solution` with one proved row for each.
+    """The distinct VEs of one game, or its GNEs if it is general: a `Solution` with one certified row for each.
 
     Finite games of two players are enumerated up to 14 strategies each, and linear-quadratic games with linear
     constraints up to 200,000 sets of active constraints. Other games are searched. `Solution.exhaustive` is true only
@@ -53,7 +55,7 @@ def equilibria(
     Args:
         game: a game with no batch axes.
         starts: how many a search tries.
-        seed, tol, local, memory_budget, progress: as for `solve`.
+        seed, tol, local, memory_budget, progress, require_proof, proof_budget: as for `solve`.
         time_limit: seconds. An enumeration may take half of them, and then gives way to the search.
     """
     require_game(game)
@@ -64,7 +66,7 @@ def equilibria(
         )
     options = Options(
         starts=check_count(starts, "starts"), seed=seed, tol=tol, local=local, time_limit=time_limit,
-        memory_budget=memory_budget, restarts=0,
+        memory_budget=memory_budget, restarts=0, require_proof=require_proof, proof_budget=proof_budget,
     )  # fmt: skip
     monitor = Monitor(RunLog(None, None), [], bool(progress), starts)
     request = make_request(game, options)

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._certify.probes.blind_spots import jumps
-from .._certify.profile import Profile
 from .._certify.verdict import Verdict
-from .._core import autodiff, broadcasting, custom_functions, implicit, kinks, surrogates, transforms
+from .._core import autodiff, broadcasting, comparisons, custom_functions, implicit, kinks, surrogates, transforms
 from .._core.tensors import WIDE, fixed_uniform
 from .._driver.request import Request, scaled_weights
 from .._errors import warn
@@ -17,6 +16,7 @@ from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, l
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
 from ..training import Solution
+from ._threshold_gradients import Thresholds
 
 
 def is_wanted(request: Request) -> bool:
@@ -27,13 +27,21 @@ def is_wanted(request: Request) -> bool:
     probe = game.as_profile(game.like.new_ones(sum(game.dims)))
     wanted = (
         (request.options.weights is not None and scaled_weights(game, request.options.weights)[0].requires_grad)
-        or autodiff.traced(game.payoffs.values, probe).requires_grad
+        or autodiff.traced(partial(_with_thresholds, game), probe).requires_grad
         or game.constraints(WIDE).region.requires_grad(probe.to(WIDE))
     )
     if wanted:
         with autodiff.no_graph():
             _require_room(request)
     return wanted
+
+
+def _with_thresholds(game: LoweredGame, a: Tensor) -> Tensor:
+    """A threshold moves an equilibrium, though no utility has a gradient in it."""
+    if game.source.built_in:
+        return game.payoffs.values(a)
+    values, margins = comparisons.margins(game.payoffs.values, a)
+    return values + margins.sum()
 
 
 def _require_room(request: Request) -> None:
@@ -76,10 +84,12 @@ def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     scaled, least = (None, None) if request.options.weights is None else scaled_weights(source, request.options.weights)
     game = source.weighted(scaled)
     with autodiff.no_graph():
-        x, problem = verdict.profile.to(WIDE), equilibrium_problem(request.game, general)
+        x = verdict.profile.to(WIDE)
         # A local equilibrium moves smoothly with the data as well, but for the variables that a jump holds.
         solved = verdict.converged | verdict.local
-        held = jumps(Profile(request.game, verdict.profile)) if verdict.local.any() else None
+        thresholds = Thresholds.at(request.game, verdict.profile) if (solved & ~verdict.concave).any() else None
+        fixed = x.masked_fill(~thresholds.inside, math.nan) if thresholds and thresholds.own is not None else None
+        problem = equilibrium_problem(request.game, general, fixed)
         ownership, slopes = problem.ownership, _outcome_slopes(request.game, x)
         plain = equilibrium_functions(request.game)
         y = ownership.pairs(verdict.y) if ownership else verdict.y
@@ -91,11 +101,20 @@ def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     def residual(x: Tensor, y: Tensor) -> Tensor:
         return stationarity(game, x, by_player(y), general)
 
-    on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
-    found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, held, slopes)
+    on_kinks = None
+    if thresholds is None or not thresholds.inside.any():
+        on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
+    if thresholds is None:
+        found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, None, slopes)
+    elif thresholds.own is None:
+        found = thresholds.attach(game, problem, x, y, region, residual, solved)
+    else:
+        bounds, keep = thresholds.as_bounds(game, region, x), solved & thresholds.known
+        found = on_kinks or implicit.attach(problem, x, y, bounds, residual, keep, thresholds.held, slopes)
 
     def unbalanced() -> Tensor:
-        return on_kinks.residual() if on_kinks else residual(found.inside, found.y)
+        left = on_kinks.residual() if on_kinks else residual(found.inside, found.y)
+        return left if thresholds is None else left.masked_fill(thresholds.inside, 0)
 
     _warn(
         solved & ~found.regular,

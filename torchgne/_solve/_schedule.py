@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from .._methods.active_set import ActiveSet
 from .._methods.base import Method
+from .._methods.dynamics import BestResponseDynamics
 from .._methods.filling import Filling
 from .._methods.first_order import FirstOrderFallback
 from .._methods.first_run import FirstRun
@@ -65,8 +66,10 @@ SCHEDULE = (
     Stage("given start",         GivenStart(),                    RUN),
     Stage("other kinks",         OtherKinks(),                    FAILED),
     Stage("filling",             Filling(),                       STALLED),
+    Stage("dynamics",            BestResponseDynamics(),          STALLED),
     Stage("joint responses",     BetterResponses(together=True),  STALLED),
     Stage("responses in turn",   BetterResponses(together=False), STALLED, rounds=11),
+    Stage("random dynamics",     BestResponseDynamics(True),      STALLED),
     Stage("resumption",          Resumption(),                    FAILED, rounds=4),
     Stage("sized start",         SizedStart(),                    BROKEN),
     Stage("small start",         SmallStart(),                    BROKEN),

@@ -52,8 +52,10 @@ def solve(
     progress: bool | None = None,
     time_limit: float | None = None,
     local: bool = False,
+    require_proof: bool = False,
+    proof_budget: int | None = None,
 ) -> Solution:
-    """Finds a VE of each instance, or a GNE of a general pseudo-game, and proves it.
+    """Finds a VE of each instance, or a GNE of a general pseudo-game, and certifies it.
 
     It picks a method, falls back on others, and restarts the unsolved instances. In grad mode, the profile
     and multipliers are twice differentiable in every tensor of the game that requires a gradient. On Ctrl-C, the
@@ -81,11 +83,14 @@ def solve(
             point, with the status `out of time`.
         local: asks for a local equilibrium. Each player's conditions of first and second order are checked, and
             nothing further away. The status is then `local`, with no warning, and `Solution.solved` is true.
+        require_proof: accepts nothing but a proof. A point that only probes support is `local`, not `converged`.
+        proof_budget: the boxes that branch and bound may evaluate for each group of variables, at each point that
+            is judged. By default 2,000 for one variable, and six times as many for each further one.
     """
     solution = solve_quietly(
         game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver, restarts=restarts,
         seed=seed, memory_budget=memory_budget, time_limit=time_limit, local=local, log_dir=log_dir,
-        callbacks=callbacks, progress=progress,
+        callbacks=callbacks, progress=progress, require_proof=require_proof, proof_budget=proof_budget,
     )  # fmt: skip
     report(solution, strict)
     return solution

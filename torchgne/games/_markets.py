@@ -67,6 +67,9 @@ class RiverBasin(PseudoGame):
         offset = (linear - price.unsqueeze(-1)).expand_as(own)
         return torch.diag_embed(own) + slope[..., None, None], offset
 
+    def _is_concave(self) -> bool:
+        return self._is_built_in() and bool((self.slope.unsqueeze(-1) + self.quadratic_cost >= 0).all())
+
 
 class Cournot(PseudoGame):
     """Outrata, Kočvara and Zowe's oligopoly, problem A.16: outputs `x >= 0` with `S = sum(x) <= capacity`.

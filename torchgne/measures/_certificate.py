@@ -1,6 +1,6 @@
 """Two-sided bounds on exploitability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -22,14 +22,16 @@ class Certificate:
 
     Attributes:
         lower: `(*batch)`, the gain of a feasible deviation that was found.
-        upper: `(*batch)`, a duality bound. It is infinite where concavity was refuted, where a gain is
+        upper: `(*batch)`, by duality, or by branch and bound. It is infinite where neither holds, where a gain is
             unbounded, where rounding swamps a slope, and where no feasible deviation was found.
         regrets: `(*batch, n)`, each player's gain from their part of `best_response`.
         best_response: `(*batch, D)`, the best deviation found.
         violation: `(*batch)`, the worst constraint violation. Exploitability means little unless it is 0.
-        concave: `(*batch)`, false where a probe refuted concavity.
+        concave: `(*batch)`, false where a utility or a priced constraint was seen to jump or to curve up.
         radius: `(*batch)`. Where the set is unbounded, `upper` covers at least the deviations that move no
             variable further than this. Elsewhere it is infinite.
+        proved: `(*batch)`, true where `upper` is finite, and rests on facts about the whole feasible set
+            and on no probe.
     """
 
     lower: Tensor
@@ -39,15 +41,17 @@ class Certificate:
     violation: Tensor
     concave: Tensor
     radius: Tensor
+    # Certificates that were made or stored without it prove nothing.
+    proved: Tensor = torch.tensor(False)
 
 
-def checked_bounds(source: PseudoGame, a: Any, kind: str, **options: Any) -> Bounds:
+def checked_bounds(source: PseudoGame, a: Any, kind: str, proof_budget: int | None = None, **options: Any) -> Bounds:
     """Checks a measure's arguments and computes its bounds, with no graph."""
     require_game(source)
     if kind not in ("gne", "ve"):
         raise ValueError(f"kind must be 'gne' or 've', got {kind!r}")
     with autodiff.no_graph():
-        game = lower_checked(source)
+        game = replace(lower_checked(source), proof_budget=proof_budget)
         profile = game.as_profile(a).detach().clone()
         if kind == "ve" and game.is_general:
             raise ValueError(
@@ -66,8 +70,9 @@ def checked_bounds(source: PseudoGame, a: Any, kind: str, **options: Any) -> Bou
 
 @eager
 def certify(
-    game: PseudoGame, a: Any, kind: str = "gne", *, max_steps: int | None = None, radius: float | None = None
-) -> Certificate:
+    game: PseudoGame, a: Any, kind: str = "gne", *, max_steps: int | None = None, radius: float | None = None,
+    proof_budget: int | None = None,
+) -> Certificate:  # fmt: skip
     """Bounds the exploitability of the profiles `a`, `(*batch, D)`, from both sides.
 
     Args:
@@ -75,12 +80,15 @@ def certify(
         max_steps: cuts the search for a best response short. The bounds stay true, and get looser.
         radius: how far deviations may go where the set is unbounded. By default it starts at
             `10 max(1, |a_j|)` for variable j, and widens while the best response runs into it.
+        proof_budget: as for `solve`.
     """
     if max_steps is not None:
         check_count(max_steps, "max_steps", 0)
+    if proof_budget is not None:
+        check_count(proof_budget, "proof_budget", 0)
     if radius is not None:
         check_positive(radius, "radius")
-    bounds = checked_bounds(game, a, kind, max_steps=max_steps, radius=radius)
+    bounds = checked_bounds(game, a, kind, proof_budget, max_steps=max_steps, radius=radius)
     with autodiff.no_graph():
         dtype, profile = game.dtype, bounds.profile
         return Certificate(
@@ -91,6 +99,7 @@ def certify(
             violation=profile.violation.to(dtype),
             concave=bounds.concave,
             radius=bounds.radius.to(dtype),
+            proved=bounds.proved & bounds.upper.isfinite(),
         )
 
 

@@ -29,14 +29,21 @@ _SATURATING = frozenset(
     "exp exp2 expm1 sigmoid expit logsigmoid log_sigmoid softplus tanh erf ndtr log_ndtr softmax".split()  # noqa: SIM905
 )
 
+# A response lies this many times further from a threshold than rounding would put it.
+_PAST_THRESHOLD = 8
 # The lengths beyond a faded slope at which a fall is sought.
 _BEYOND = 10
 
 
-def jumps(profile: Profile) -> Tensor:
-    """The variables `(*batch, D)` that lose at once by leaving their bound, as a firm with a fixed cost does."""
+def jumps(profile: Profile, inside: Tensor | None = None) -> Tensor:
+    """The variables `(*batch, D)` that lose at once by leaving their bound, as a firm with a fixed cost does.
+
+    Those that are `inside` count too, if they lose at once by following their slope.
+    """
     x, layout, region = profile.x, profile.layout, profile.region
     inward = (x <= region.lower).to(x.dtype) - (x >= region.upper).to(x.dtype)
+    if inside is not None:
+        inward = torch.where(inside & (inward == 0), -_PAST_THRESHOLD * profile.field.sign(), inward)
     if layout.width > _JUMP_WIDTH or not inward.any():
         return torch.zeros_like(x, dtype=torch.bool)
     # So short that no slope could explain the loss, unless it is infinite, and then it holds the variable as well.

@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 from tests.support.games import rand
-from torchgne._core.tracing import reach
+from torchgne._core.record.dependence import Dependence
 
 SIZE = 8
 INDEX = torch.tensor([3, 3, 0, 7, 1, 2, 2, 5])
@@ -34,12 +35,12 @@ FOLLOWED = {
     "weighted": lambda x: (x.unflatten(-1, (4, 2)) @ torch.tensor([1.0, -1]).to(x)).repeat(1, 2),
     "mapped": torch.vmap(lambda x: x * x[0]),
     "in place": in_place,
+    "view": through_a_view,
+    "no rule": lambda x: x.roll(1, -1).lgamma() + x.unflatten(-1, (4, 2)).sort().values.flatten(-2),
 }
 LOST = {
     "branch": lambda x: x if x.sum() > 0 else x.flip(-1),
-    "own index": lambda x: x.gather(-1, x.argsort(-1)),
-    "numpy": lambda x: torch.from_numpy(x.numpy()[..., ::-1].copy()),
-    "view": through_a_view,
+    "numpy": lambda x: torch.from_numpy(x.detach().numpy()[..., ::-1].copy()),
     "unknown": lambda x: torch.fft.fft(x).real,
 }
 
@@ -51,10 +52,16 @@ def test_an_input_reaches_exactly_the_outputs_that_it_can_change(name):
         (function(points.index_copy(1, torch.tensor([j]), rand(200, 1))) != function(points)).any(0)
         for j in range(SIZE)
     ]
-    shadow = reach(function, torch.zeros(SIZE, SIZE).double(), torch.eye(SIZE), binary=True)
-    assert torch.equal(shadow > 0, torch.stack(changed))
+    dependence = Dependence.of(function, torch.zeros(SIZE, SIZE).double())
+    assert np.array_equal(dependence.combined(np.add, np.eye(SIZE).ravel(), 0) > 0, torch.stack(changed))
+
+
+def test_data_that_is_zero_for_now_still_counts():
+    weights = torch.eye(SIZE).double()
+    dependence = Dependence.of(lambda x: x @ weights + 0 * weights[0] * x, rand(SIZE))
+    assert dependence.combined(np.add, np.eye(SIZE)[3], 0).all()
 
 
 @pytest.mark.parametrize("name", LOST)
 def test_what_cannot_be_followed_proves_nothing(name):
-    assert reach(LOST[name], rand(2, SIZE), torch.ones(SIZE)) is None
+    assert Dependence.of(LOST[name], rand(2, SIZE)) is None

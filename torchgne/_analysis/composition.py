@@ -1,0 +1,223 @@
+"""Rules of composition, as in CVXPY (Grant, Boyd and Ye 2006), with signs and ranges from intervals.
+
+They hold on a box, for any number of variables. A function that is undefined in a part of the box is concave if it
+is so on a convex set that holds its domain.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._core.record.elementary import EXP, LOG, POWER, power_domain
+from .._core.record.graph import SWITCHES, Form, Graph, Kind, Layer
+from .._core.record.intervals import Interval
+
+
+@dataclass
+class Shapes:
+    """What is known of each node or form.
+
+    Attributes:
+        flat: it is constant.
+        p: it is g^p for a convex g >= 0, with p >= 1; infinite if its logarithm is convex, and 0 if neither is known.
+            This shows norms and logsumexp to be convex, also where they are written out.
+        q: it is g^q for a concave g >= 0, or NaN. This shows Cobb-Douglas and CES functions to be concave.
+    """
+
+    range: Interval
+    convex: Array
+    concave: Array
+    flat: Array
+    p: Array
+    q: Array
+
+    @staticmethod
+    def unknown(count: int) -> "Shapes":
+        anything = Interval(np.full(count, -np.inf), np.full(count, np.inf))
+        convex, concave, flat = np.zeros((3, count), bool)
+        return Shapes(anything, convex, concave, flat, np.zeros(count), np.full(count, np.nan))
+
+    def __setitem__(self, index: slice, other: "Shapes") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[index] = getattr(other, field.name)
+
+    @property
+    def affine(self) -> Array:
+        return self.convex & self.concave
+
+    def of(self, form: Form) -> "Shapes":
+        node = form.node
+        rising, falling = form.scale >= 0, form.scale <= 0
+        convex, concave, q = self.convex[node], self.concave[node], self.q[node]
+        kept = rising & (form.offset >= 0)
+        return Shapes(
+            self.range[node].scaled(form.scale).shifted(form.offset),
+            (rising & convex) | (falling & concave),
+            (rising & concave) | (falling & convex),
+            self.flat[node],
+            np.where(kept, self.p[node], 0),
+            np.where(kept & ((q <= 1) | (form.offset == 0)), q, np.nan),
+        ).completed()
+
+    def completed(self) -> "Shapes":
+        """With what each fact implies of the others."""
+        positive = self.range.lo >= 0
+        p = np.where(self.q < 0, np.inf, self.p)
+        convex = self.convex | self.flat | (p >= 1)
+        concave = self.concave | self.flat | ((self.q > 0) & (self.q <= 1))
+        q = np.where(concave & positive, np.fmin(self.q, 1), self.q)
+        return Shapes(self.range, convex, concave, self.flat, np.maximum(p, convex & positive), q)
+
+    def where(self, mask: Array, other: "Shapes") -> "Shapes":
+        rest = (np.where(mask, getattr(self, f.name), getattr(other, f.name)) for f in fields(self)[1:])
+        return Shapes(self.range.where(mask, other.range), *rest)
+
+
+def shapes_on(graph: Graph, box: Interval) -> Shapes:
+    """`box` has one entry for each of the graph's variables."""
+    shapes = Shapes.unknown(graph.size)
+    first = slice(graph.inputs.stop)
+    shapes.range[0] = Interval(np.zeros(()), np.zeros(()))
+    shapes.range[graph.inputs] = box
+    shapes.convex[first] = shapes.concave[first] = True
+    shapes.flat[first] = shapes.range.lo[first] == shapes.range.hi[first]
+    for layer in graph.layers:
+        args = [shapes.of(argument) for argument in layer.args]
+        if layer.kind is Kind.SUM:
+            shapes[layer.nodes] = _sum(layer, *args).completed()
+        elif layer.kind is Kind.UNARY:
+            shapes[layer.nodes] = _unary(layer, *args).completed()
+        elif layer.kind is Kind.PRODUCT:
+            shapes[layer.nodes] = _product(graph, shapes, layer, *args).completed()
+        elif layer.kind in SWITCHES:
+            shapes[layer.nodes] = _switch(layer, *args).completed()
+        elif layer.kind is not Kind.UNKNOWN:
+            shapes[layer.nodes] = _choice(layer, *args).completed()
+    return shapes
+
+
+def _sum(layer: Layer, terms: Shapes) -> Shapes:
+    starts = layer.starts
+    # Minkowski's inequality, and its reverse for exponents below 1.
+    least, most = np.minimum.reduceat(terms.q, starts), np.maximum.reduceat(terms.q, starts)
+    return Shapes(
+        terms.range.segment_sums(starts, layer.parameter, 0),
+        np.logical_and.reduceat(terms.convex, starts),
+        np.logical_and.reduceat(terms.concave, starts),
+        np.logical_and.reduceat(terms.flat, starts),
+        np.minimum.reduceat(terms.p, starts),
+        np.where(most < 0, least, np.where((least > 0) & (most <= 1), most, np.nan)),
+    )
+
+
+def _composed(inner: Shapes, slope: Interval, curvature: Interval) -> tuple[Array, Array]:
+    """Whether f(inner) is convex and concave, for an f with these derivatives."""
+    rising, falling = slope.lo >= 0, slope.hi <= 0
+    convex = inner.affine | (rising & inner.convex) | (falling & inner.concave)
+    concave = inner.affine | (rising & inner.concave) | (falling & inner.convex)
+    return convex & (curvature.lo >= 0), concave & (curvature.hi <= 0)
+
+
+def _unary(layer: Layer, x: Shapes) -> Shapes:
+    assert layer.function is not None
+    value, slope, curvature = layer.function.enclose(x.range, layer.parameter, 2)
+    found = Shapes.unknown(layer.count)
+    found.range = value
+    found.flat = x.flat
+    found.convex, found.concave = _composed(x, slope, curvature)
+    if layer.function is EXP:
+        found.p = np.where(x.convex, np.inf, 0)
+    elif layer.function is LOG:
+        found.convex |= x.p == np.inf
+        found.concave |= x.q > 0
+    elif layer.function is POWER:
+        exponent = layer.parameter
+        fractional = power_domain(exponent) == 0
+        p = np.maximum(x.p, x.affine & (exponent % 2 == 0)) * exponent
+        found.p = np.where(p >= 1, p, 0)
+        found.q = np.where(x.concave & fractional, np.fmin(x.q, 1), x.q) * exponent
+    return found
+
+
+def _product(graph: Graph, shapes: Shapes, layer: Layer, x: Shapes, y: Shapes) -> Shapes:
+    found = Shapes.unknown(layer.count)
+    found.range = x.range * y.range
+    found.flat = x.flat & y.flat
+    found.p = np.where((x.p == np.inf) & (y.p == np.inf), np.inf, 0)
+    # A weighted geometric mean of concave functions is concave.
+    found.q = np.where(x.q * y.q > 0, x.q + y.q, np.nan)
+    left, right = layer.args
+
+    def admit(applies: Array, convex: Array, concave: Array) -> None:
+        found.convex |= applies & convex
+        found.concave |= applies & concave
+
+    nothing = Interval(np.zeros(()), np.zeros(()))
+    for factor, other in ((x, y), (y, x)):
+        if factor.flat.any():
+            admit(factor.flat, *_composed(other, factor.range, nothing))
+    parabola = left.node == right.node
+    if parabola.any():
+        slope = x.range.scaled(right.scale) + y.range.scaled(left.scale)
+        curvature = np.sign(left.scale) * np.sign(right.scale)
+        admit(parabola, *_composed(shapes.of(Form.of(left.node)), slope, Interval(curvature, curvature)))
+    for line, power in ((left, right), (right, left)) if not parabola.all() else ():
+        sign = _curvature_with_power(graph, shapes, line, power)
+        admit(shapes.convex[line.node] & shapes.concave[line.node], sign.lo >= 0, sign.hi <= 0)
+    return found
+
+
+def _curvature_with_power(graph: Graph, shapes: Shapes, factor: Form, other: Form) -> Interval:
+    """The sign of f'' for f(t) = (a t + b) t^e, which revenues and shares have; or with log t for the power.
+
+    It is that of a e (e + 1) t + b e (e - 1), or of a t - b. Intervals alone would lose that both t are the same.
+    """
+    found = Shapes.unknown(len(factor.node)).range
+    least, most = other.node.min(), other.node.max()
+    for layer in graph.layers:
+        if layer.first > most:
+            break
+        if layer.nodes.stop <= least or layer.function not in (POWER, LOG):
+            continue
+        index = np.clip(other.node - layer.first, 0, layer.count - 1)
+        t, e = layer.args[0][index], layer.parameter[index]
+        a = factor.scale / t.scale
+        b = factor.offset - a * t.offset
+        values = shapes.range[t.node].scaled(t.scale).shifted(t.offset)
+        defined = (values.lo >= 0) | (layer.function is LOG) | (power_domain(e) == 0)
+        values.lo = np.maximum(values.lo, 0)
+        a, b = (a, -b) if layer.function is LOG else (a * e * (e + 1), b * e * (e - 1))
+        applies = (other.node == layer.first + index) & (t.node == factor.node) & defined
+        found = values.scaled(a).shifted(b).scaled(other.scale).where(applies, found)
+    return found
+
+
+def levels_of(layer: Layer, x: Interval) -> Interval:
+    """Those that a switch takes on this range of its argument."""
+    if layer.kind is Kind.FLOOR:
+        return Interval(np.floor(x.lo), np.floor(x.hi))
+    return Interval(1.0 * (x.lo >= 0), 1.0 * (x.hi >= 0))
+
+
+def _switch(layer: Layer, x: Shapes) -> Shapes:
+    found = Shapes.unknown(layer.count)
+    found.range = levels_of(layer, x.range)
+    if layer.at_kink:
+        # The bounds use autograd's slopes. That of |x| at 0 is 0, and so it must not pass for x on [0, 1].
+        found.range.lo = 1.0 * np.where(layer.parameter == 1, x.range.lo >= 0, x.range.lo > 0)
+    found.flat = (found.range.lo == found.range.hi) | x.flat
+    return found
+
+
+def _choice(layer: Layer, condition: Shapes, x: Shapes, y: Shapes) -> Shapes:
+    either = Shapes.unknown(layer.count)
+    if layer.kind is Kind.MAXIMUM:
+        least = np.maximum(np.maximum(x.range.lo, y.range.lo), layer.parameter)
+        either.range = Interval(least, np.maximum(x.range.hi, y.range.hi))
+        either.convex = x.convex & y.convex
+        either.p = np.minimum(x.p, y.p)
+    else:
+        either.range = x.range.hull(y.range)
+    either.flat = condition.flat & x.flat & y.flat
+    return x.where(condition.range.lo > 0.5, y.where(condition.range.hi < 0.5, either))

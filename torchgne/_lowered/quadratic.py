@@ -1,0 +1,37 @@
+"""Finds out from its code that a game's utilities are quadratic, and so that its field is affine."""
+
+import numpy as np
+from torch import Tensor
+
+from .._core import autodiff
+from .._core.record.recording import Lost, Recorder, room_for
+from .._core.tensors import WIDE
+from .game import LoweredGame
+
+
+def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
+    """`M` and `q`, if the game declares that its field is `M a + q`, or if its code shows that. `M` is dense."""
+    declared = game.payoffs.affine_field()
+    if declared is not None or game.source.built_in or game.payoffs.dynamic or game.precise_dtype != WIDE:
+        return declared
+    zero = game.like.new_zeros(*game.batch_shape, game.layout.size, dtype=WIDE)
+    with autodiff.no_graph():
+        if not _is_quadratic(game, zero):
+            return None
+        field, jacobian = game.precisely(game.payoffs.linearization, zero)
+    return jacobian.expand(*field.shape, -1), field.to(WIDE)
+
+
+def _is_quadratic(game: LoweredGame, x: Tensor) -> bool:
+    if game.source.custom_functions():
+        return False
+    recorder = Recorder(x, room_for(x))
+    try:
+        nodes = recorder.record(lambda a: game.precisely(game.payoffs.values, a)).node.ravel()
+    except (Lost, *autodiff.REFUSALS):
+        return False
+    graph = recorder.graph
+    if (graph.degrees()[nodes] > 2).any():
+        return False
+    instances = graph.common_label(graph.variables // x.shape[-1])[nodes]
+    return bool(((nodes == 0) | (instances == np.arange(len(nodes)) // game.layout.players)).all())
