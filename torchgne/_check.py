@@ -1,15 +1,13 @@
 """A game's health, in plain words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ._analysis.groups import MOST_VARIABLES
 from ._certify.bounds import Bounds
-from ._certify.code import Code
-from ._certify.deviation import Deviation
 from ._certify.feasibility import prove_empty
 from ._certify.global_bound import ROUGH
 from ._certify.global_responses import global_responses
@@ -233,9 +231,8 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
 def _are_searchable(bounds: Bounds) -> Tensor:
     """The players whose doubtful variables all lie in small groups."""
     points = bounds.profile
-    code = Code(Deviation(Profile(replace(points.game, proof_budget=0), points.a), "gne"))
     nothing = torch.zeros_like(points.utilities)
-    found = global_responses(code, bounds.multipliers, points.finite, nothing, ROUGH)
+    found = global_responses(bounds.code, bounds.multipliers, points.finite, nothing, ROUGH, most_boxes=0)
     return nothing > 0 if found is None else found.covered
 
 

@@ -71,7 +71,7 @@ def test_the_readers_of_markets_and_traffic(device):
         (lambda a: -(a**2), [C.Box(0, 1), C.LinearInequality([[-1, -1]], [-3])], "infeasible"),
         (lambda a: a, [C.Box(0)], "unbounded"),
         (lambda a: -((a**2 - 1) ** 2), [C.Box(-3, 2)], "converged"),
-        (lambda a: -((a**2 - 1) ** 2) + 1e-3 * (a + 4).lgamma(), [C.Box(-3, 2)], "local"),
+        (lambda a: -((a**2 - 1) ** 2) - 1e-3 * (a + 4).lgamma(), [C.Box(-3, 2)], "local"),
     ],
 )
 def test_failures_are_named(utilities, constraints, status, device):

@@ -149,8 +149,9 @@ def test_a_finite_game_with_a_shared_row():
 
 def test_local_equilibria_are_listed_only_on_request():
     game = LinearQuadratic([1], [[-1]], [0], [C.Box(-1, 1)])
+    assert_same_rows(tg.equilibria(game), [[1], [-1]])
     with pytest.warns(tg.ConvergenceWarning, match="local=True"):
-        assert not len(tg.equilibria(game).profile)
+        assert not len(tg.equilibria(game, proof_budget=0).profile)
     found = tg.equilibria(game, local=True)
     assert_same_rows(found, [[1], [-1]])
     assert found.solved.all() and not found.exhaustive and "2 local equilibria" in repr(found)

@@ -263,6 +263,25 @@ def test_code_that_cannot_be_read_is_probed():
     assert "(proved)" in repr(tg.solve(game_of(logit), require_proof=True))
 
 
+@unconverged
+def test_a_jump_beside_code_that_cannot_be_read_is_not_passed():
+    game = game_of(lambda a: cour(a) - 1e-3 * torch.lgamma(a + 2) + 0.3 * (a >= 4.4), 20)
+    assert not tg.solve(game).converged
+
+
+def test_exploitability_and_its_gradient_under_a_row():
+    def value(budget):
+        game = game_of(lambda a: a.square() * (1 + a.flip(-1)) - a, rows=[C.LinearInequality([1, 1], budget)])
+        return tg.exploitability(game, [0.1, 0.2])
+
+    def known(budget):
+        best, rival, own = budget - tensor([0.2, 0.1]), tensor([0.2, 0.1]), tensor([0.1, 0.2])
+        return ((best**2 - own**2) * (1 + rival) - best + own).sum()
+
+    close(torch.func.grad_and_value(value)(tensor(5))[0], torch.func.grad(known)(tensor(5)), 1e-6)
+    close(value(tensor(5)), known(tensor(5)), 1e-6)
+
+
 def test_the_evidence_is_saved(tmp_path):
     for utilities, expected in ((logit, True), (unreadable, False)):
         tg.solve(game_of(utilities)).save(tmp_path / "solution.pt")

@@ -160,7 +160,8 @@ def test_jumps_at_the_bounds_are_seen(name, dtype, best_status):
     game = duel(utilities, C.Box(0, 10), dtype=dtype)
     assert_solves(game, expected, best_status)
     certificate = tg.certify(game, [4, 4])
-    assert certificate.upper == math.inf and certificate.lower >= 47.9
+    upper = math.inf if best_status == "local" else certificate.lower.item()
+    assert certificate.upper.item() == pytest.approx(upper) and certificate.lower >= 47.9
 
 
 @DTYPES

@@ -14,6 +14,7 @@ SMOOTH = [
     torch.neg, torch.neg, torch.reciprocal, F.softplus, F.logsigmoid, torch.special.entr, torch.log1p,
     lambda x: x**3, lambda x: x**1.5, lambda x: x**0.3, lambda x: x**-0.7, lambda x: x**-2, lambda x: x**4,
     lambda x: x / (1 + x), lambda x: x * (2 + x) ** -0.6, lambda x: x * torch.log(1 + x), lambda x: x * (3 - x),
+    lambda x: x * ((4 + x) ** -0.5 - x**1.5 - 1), lambda x: (x - 1) * (x.log() + x - x**-2),
 ]  # fmt: skip
 KINKED = [torch.abs, torch.relu, lambda x: x.clamp(0.5, 2), lambda x: x.clamp_max(1)]
 JUMPING = [torch.floor, torch.ceil, torch.sign, lambda x: x + (x >= 1), lambda x: torch.where(x > 0.5, x * x, -x)]

@@ -9,9 +9,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.record.elementary import EXP, LOG, POWER, power_domain
+from .._core.record.elementary import EXP, LOG, POWER, domain, power_domain
 from .._core.record.graph import SWITCHES, Form, Graph, Kind, Layer
-from .._core.record.intervals import Interval
+from .._core.record.intervals import ANYTHING, Interval
+
+# A product is multiplied out over sums of this many terms, which are nested this deep.
+_LONGEST_SUM, _DEEPEST_SUM = 8, 6
 
 
 @dataclass
@@ -83,6 +86,9 @@ def shapes_on(graph: Graph, box: Interval) -> Shapes:
     shapes.convex[first] = shapes.concave[first] = True
     shapes.flat[first] = shapes.range.lo[first] == shapes.range.hi[first]
     for layer in graph.layers:
+        if layer.kind is Kind.SUM and layer.args[0].node.max() < first.stop:
+            shapes[layer.nodes] = _linear(layer, shapes).completed()
+            continue
         args = [shapes.of(argument) for argument in layer.args]
         if layer.kind is Kind.SUM:
             shapes[layer.nodes] = _sum(layer, *args).completed()
@@ -95,6 +101,15 @@ def shapes_on(graph: Graph, box: Interval) -> Shapes:
         elif layer.kind is not Kind.UNKNOWN:
             shapes[layer.nodes] = _choice(layer, *args).completed()
     return shapes
+
+
+def _linear(layer: Layer, shapes: Shapes) -> Shapes:
+    """A sum of variables. Products with matrices make these the largest layers, and they need only their ranges."""
+    terms = layer.args[0]
+    found = Shapes.unknown(layer.count)
+    found.range = shapes.range[terms.node].scaled(terms.scale).segment_sums(layer.starts, layer.parameter, 0)
+    found.convex = found.concave = np.logical_and.reduceat(np.isfinite(terms.scale), layer.starts)
+    return found
 
 
 def _sum(layer: Layer, terms: Shapes) -> Shapes:
@@ -162,35 +177,55 @@ def _product(graph: Graph, shapes: Shapes, layer: Layer, x: Shapes, y: Shapes) -
         slope = x.range.scaled(right.scale) + y.range.scaled(left.scale)
         curvature = np.sign(left.scale) * np.sign(right.scale)
         admit(parabola, *_composed(shapes.of(Form.of(left.node)), slope, Interval(curvature, curvature)))
-    for line, power in ((left, right), (right, left)) if not parabola.all() else ():
-        sign = _curvature_with_power(graph, shapes, line, power)
-        admit(shapes.convex[line.node] & shapes.concave[line.node], sign.lo >= 0, sign.hi <= 0)
+    for line, curve in ((left, right), (right, left)) if not parabola.all() else ():
+        applies = shapes.convex[line.node] & shapes.concave[line.node]
+        applies &= ~(shapes.convex[curve.node] & shapes.concave[curve.node])
+        if applies.any():
+            sign = _curvature_with_line(graph, shapes, line, curve, _DEEPEST_SUM)
+            admit(applies, sign.lo >= 0, sign.hi <= 0)
     return found
 
 
-def _curvature_with_power(graph: Graph, shapes: Shapes, factor: Form, other: Form) -> Interval:
-    """The sign of f'' for f(t) = (a t + b) t^e, which revenues and shares have; or with log t for the power.
+def _curvature_with_line(graph: Graph, shapes: Shapes, line: Form, curve: Form, depth: int) -> Interval:
+    """The signs that the second derivative of `line * curve` can have, as a function of the line's node.
 
-    It is that of a e (e + 1) t + b e (e - 1), or of a t - b. Intervals alone would lose that both t are the same.
+    They are known if the curve is a sum of powers and logarithms of that node, as a price less an average cost is.
     """
-    found = Shapes.unknown(len(factor.node)).range
-    least, most = other.node.min(), other.node.max()
+    parabola = np.sign(line.scale) * np.sign(curve.scale)
+    found = Interval(parabola, parabola).where(line.node == curve.node, ANYTHING)
+    least, most = curve.node.min(), curve.node.max()
     for layer in graph.layers:
         if layer.first > most:
             break
-        if layer.nodes.stop <= least or layer.function not in (POWER, LOG):
+        if layer.nodes.stop <= least or not (layer.function in (POWER, LOG) or (layer.kind is Kind.SUM and depth)):
             continue
-        index = np.clip(other.node - layer.first, 0, layer.count - 1)
-        t, e = layer.args[0][index], layer.parameter[index]
-        a = factor.scale / t.scale
-        b = factor.offset - a * t.offset
-        values = shapes.range[t.node].scaled(t.scale).shifted(t.offset)
-        defined = (values.lo >= 0) | (layer.function is LOG) | (power_domain(e) == 0)
-        values.lo = np.maximum(values.lo, 0)
-        a, b = (a, -b) if layer.function is LOG else (a * e * (e + 1), b * e * (e - 1))
-        applies = (other.node == layer.first + index) & (t.node == factor.node) & defined
-        found = values.scaled(a).shifted(b).scaled(other.scale).where(applies, found)
+        (own,) = ((layer.first <= curve.node) & (curve.node < layer.nodes.stop)).nonzero()
+        index = curve.node[own] - layer.first
+        if layer.kind is not Kind.SUM:
+            found[own] = _curvature_with_power(shapes, line[own], layer, index).scaled(curve.scale[own])
+        elif len(own) and layer.parameter[index].max() <= _LONGEST_SUM:
+            counts = layer.parameter[index]
+            starts = np.cumsum(counts) - counts
+            entries = np.repeat(layer.starts[index] - starts, counts) + np.arange(counts.sum())
+            terms = layer.args[0][entries].scaled(np.repeat(curve.scale[own], counts))
+            signs = _curvature_with_line(graph, shapes, line[np.repeat(own, counts)], terms, depth - 1)
+            found[own] = Interval(np.minimum.reduceat(signs.lo, starts), np.maximum.reduceat(signs.hi, starts))
     return found
+
+
+def _curvature_with_power(shapes: Shapes, line: Form, layer: Layer, index: Array) -> Interval:
+    """The sign of f'' for f(t) = (a t + b) t^e is that of a e (e + 1) t + b e (e - 1). With log t, that of a t - b.
+
+    Intervals alone would lose that both t are the same.
+    """
+    t, e = layer.args[0][index], layer.parameter[index]
+    a = line.scale / t.scale
+    b = line.offset - a * t.offset
+    values = shapes.range[t.node].scaled(t.scale).shifted(t.offset)
+    defined = (values.lo >= 0) | (domain(layer.function or POWER, e) == 0)
+    values.lo = np.maximum(values.lo, 0)
+    a, b = (a, -b) if layer.function is LOG else (a * e * (e + 1), b * e * (e - 1))
+    return values.scaled(a).shifted(b).where((t.node == line.node) & defined, ANYTHING)
 
 
 def levels_of(layer: Layer, x: Interval) -> Interval:

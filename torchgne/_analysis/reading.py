@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.caching import cached_property
-from .._core.record.algebra import TooLarge
+from .._core.record.algebra import Algebra, TooLarge
 from .._core.record.elementary import domain
 from .._core.record.graph import SWITCHES, Form, Graph, Kind
 from .._core.record.intervals import Interval
@@ -37,9 +37,6 @@ class Reading:
         graph, number = graph.pruned(outputs.node)
         return Reading(graph, replace(outputs, node=number[outputs.node]), box, room)
 
-    def take(self, index: Array) -> "Reading":
-        return Reading.of(self.graph, self.outputs[index], self.box, self.room)
-
     @cached_property
     def shapes(self) -> Shapes:
         with np.errstate(all="ignore"):
@@ -52,6 +49,11 @@ class Reading:
     @cached_property
     def unread(self) -> tuple[Array, str]:
         """The outputs that depend on an operation that could not be read, and the first such operation."""
+        nodes, name = self._unread_nodes
+        return nodes[self.outputs.node], name
+
+    @cached_property
+    def _unread_nodes(self) -> tuple[Array, str]:
         unknown, name = np.zeros(self.graph.size, bool), ""
         for layer in self.graph.of_kind(Kind.UNKNOWN):
             unknown[layer.nodes] = True
@@ -61,7 +63,15 @@ class Reading:
         if len(compared):
             unknown[compared] = True
             name = name or "a comparison with a value that may be NaN"
-        return (self.graph.spread(np.logical_or, unknown) if name else unknown)[self.outputs.node], name
+        return (self.graph.spread(np.logical_or, unknown) if name else unknown), name
+
+    def readable_part(self, owners: Array, asked: Array) -> "Reading":
+        """Of the `asked` outputs, the curved terms that were read and whose variables have that output as owner."""
+        terms, graph = self.curved_terms, Graph(self.graph.variables, list(self.graph.layers))
+        own = graph.common_label(owners[graph.variables])[terms.node] == terms.output
+        terms = terms[own & asked[terms.output] & ~self._unread_nodes[0][terms.node]]
+        sums = Algebra(graph, self.room).accumulate(terms.output, terms.node, terms.weight, np.zeros(len(asked)))
+        return Reading.of(graph, sums, self.box, self.room)
 
     def _comparisons_with_nan(self) -> Array:
         """These are false, whichever way they are written, and so hide that their argument is undefined."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._core import deadline, lazy_scipy
 from .._core.arrays import Array
@@ -66,6 +67,9 @@ class Expansion:
             if lengths[left.node].sum() + sum(len(part.node) for part in done) > self.room:
                 raise TooLarge
             left = _listed(_matrix(left, shape) @ self._sums)
+        done = [part for part in done if len(part.node)] or done
+        if len(done) == 1:
+            return done[0] if done[0].weight.all() else done[0][done[0].weight != 0]
         parts = (np.concatenate([getattr(part, name) for part in done]) for name in ("output", "node", "weight"))
         merged = _listed(_matrix(Terms(*parts), shape))
         return merged[merged.weight != 0]
@@ -85,13 +89,18 @@ class Expansion:
         ):
             raise TooLarge
         # Outputs may share variables, so each gets copies of its own.
-        keys = [terms.output[part.output] * self.graph.size + part.node for part in (first, second)]
-        pairs, places = np.unique(np.concatenate(keys), return_inverse=True)
-        first.node, second.node = np.split(places, [len(first.node)])
-        A, B = (_matrix(part, (len(terms.node), len(pairs))) for part in (first, second))
-        half, sizes = A.T @ B, abs(A).T @ abs(B)
-        failing = _indefinite((half + half.T).tocoo(), 2 * sizes.diagonal())
-        return np.bincount(pairs[failing] // self.graph.size, minlength=count) == 0
+        outputs = terms.output[np.concatenate([first.output, second.output])]
+        nodes = np.concatenate([first.node, second.node])
+        owners = np.zeros(self.graph.inputs.stop, np.int64)
+        owners[nodes] = outputs
+        if (owners[nodes] != outputs).any():
+            pairs, nodes = np.unique(outputs * self.graph.size + nodes, return_inverse=True)
+            first.node, second.node = np.split(nodes, [len(first.node)])
+            owners = pairs // self.graph.size
+        A, B = (_matrix(part, (len(terms.node), len(owners))) for part in (first, second))
+        half, diagonal_terms = A.T @ B, np.asarray(abs(A.multiply(B)).sum(0))[0]
+        failing = _indefinite((half + half.T).tocsr(), 2 * diagonal_terms)
+        return np.bincount(owners[failing], minlength=count) == 0
 
 
 def _matrix(terms: Terms, shape: tuple[int, int]) -> Any:
@@ -105,18 +114,19 @@ def _listed(matrix: Any) -> Terms:
 
 def _indefinite(matrix: Any, diagonal_terms: Array) -> Array:
     """The variables in whose block a symmetric matrix is not shown to be positive semidefinite, up to its rounding."""
-    kept = matrix.data != 0
-    rows, columns, count = matrix.row[kept], matrix.col[kept], len(diagonal_terms)
+    matrix.eliminate_zeros()
+    listed, count = _listed(matrix), len(diagonal_terms)
+    rows, columns = listed.output, listed.node
     roots = np.sqrt(diagonal_terms)
-    entries = matrix.data[kept] / (roots[rows] * roots[columns])
+    entries = matrix.data / (roots[rows] * roots[columns])
     rounding = CHAINED_ROUNDINGS * EPS
     # Gershgorin's discs.
-    signed = np.where(rows == columns, matrix.data[kept], -np.abs(matrix.data[kept]))
+    signed = np.where(rows == columns, matrix.data, -np.abs(matrix.data))
     undominated = ~(np.bincount(rows, signed, count) >= -rounding * diagonal_terms)
     if not undominated.any():
         return undominated
-    pattern = lazy_scipy.coo_matrix((np.ones(len(rows)), (rows, columns)), (count, count))
-    block = lazy_scipy.connected_components(pattern, directed=False)[1]
+    # Of a symmetric matrix, the strong components are the same, and need no transpose.
+    block = lazy_scipy.connected_components(matrix, connection="strong")[1]
     sizes, slot = np.bincount(block), ranks(block)
     failing = np.bincount(block, undominated) > 0
     testable = failing & (np.bincount(block[rows], ~np.isfinite(entries), len(sizes)) == 0) & (sizes <= _LARGEST_BLOCK)
@@ -125,7 +135,8 @@ def _indefinite(matrix: Any, diagonal_terms: Array) -> Array:
         own = chosen[block[rows]]
         dense = np.zeros((np.count_nonzero(chosen), size, size))
         dense[(np.cumsum(chosen) - 1)[block[rows[own]]], slot[rows[own]], slot[columns[own]]] = entries[own]
-        failing[chosen] = np.linalg.eigvalsh(dense)[:, 0] < -rounding * size
+        dense[:, range(size), range(size)] += rounding * size
+        failing[chosen] = torch.linalg.cholesky_ex(torch.from_numpy(dense)).info.numpy() > 0
     return failing[block]
 
 

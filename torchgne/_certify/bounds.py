@@ -1,4 +1,4 @@
-"""Assembles bounds on exploitability from multipliers, best responses and concavity probes."""
+"""Settles what a bound on exploitability rests on: proved concavity, branch and bound, or probes."""
 
 import contextlib
 import math
@@ -6,81 +6,43 @@ import math
 import torch
 from torch import Tensor
 
+from .._analysis.groups import MOST_VARIABLES
 from .._core import autodiff, deadline, duality, projection
 from .._core.ascent import ascend
 from .._core.caching import cached_property
-from .._core.host import might_any, surely_all
-from .._core.kinks import Tangent
+from .._core.host import surely_all
 from .._core.region import Region
 from .._core.sparse import on_host
-from .._core.tensors import finite_or_zero, select
+from .._core.tensors import select
 from .._core.tolerances import CHAINED_ROUNDINGS
 from .code import Code
-from .deviation import Deviation
-from .first_order import Balance, first_order
+from .dual_bounds import DualBounds
 from .global_bound import ROUGH, SHARP, GlobalBound, Local, global_bound
 from .probes import brief_search, concavity
 from .probes.brief_search import SEARCHED_IN_FULL
 from .profile import Profile
-from .response import respond
+from .response import maximise
+from .stage_code import concave_by_stages
 
-_LOCAL_STEPS = 10
-_LOCAL_RADIUS = 0.1
-# An enclosure leaves this share of room, for its own rounding, to a variable that the rows pin.
-_PINNED = 1e-13
-# That of the ascent behind a local estimate.
-_LOCAL_ACCURACY = 1e-3
+# The steps, the radius and the accuracy of the ascent behind a local estimate.
+_LOCAL_STEPS, _LOCAL_RADIUS, _LOCAL_ACCURACY = 10, 0.1, 1e-3
 
 
-class Bounds:
-    """Bounds for one profile and one kind of equilibrium, which each method tightens.
+class Bounds(DualBounds):
+    """The duality bounds, and the evidence for them.
 
-    Attributes with a leading underscore have one entry per maximisation, or per player if they begin with
-    `_own`; the others one per instance. `best_multipliers`, on the deviation's rows, are those that gave the
-    best first-order bound. Unless `judged`, only the bounds are wanted, and not whether they pass.
-    `unsearched` marks the instances whose search for a better response the time limit may have cut short.
-    `choices` are those at the kinks of the best response, if the game has any. Where the upper bound is `proved`, it
-    rests on no probe. Where the instance is `searched`, it is that of `everywhere`, and does not rest on concavity.
+    Attributes:
+        proved: the instances whose upper bound rests on no probe.
+        searched: those whose upper bound is that of `everywhere`, and does not rest on concavity.
+        unsearched: those whose search for a better response the time limit may have cut short.
     """
 
     def __init__(
         self, profile: Profile, kind: str, *, reg: float = 0.0, radius: float | None = None, judged: bool = True
     ) -> None:
-        self.profile, self.deviation, self._judged = profile, Deviation(profile, kind, reg), judged
-        deviation = self.deviation
-        self._x, self._grow = deviation.origin, radius is None
-        self._radius = duality.RADIUS * duality.lengths(self._x) if radius is None else torch.full_like(self._x, radius)
-        self._y = self._x.new_zeros(*self._x.shape[:-1], deviation.region.count)
-        self._priced = self.best_multipliers = self._y
-        # Staying put gains 0, if it is allowed.
-        self._lower = torch.where(deviation.from_instances(profile.feasible), 0, -math.inf).to(self._x)
-        self._upper = self._first_order = torch.full_like(self._lower, math.inf)
-        self._slack = torch.zeros_like(self._lower)
-        players = self._x.new_zeros(*profile.x.shape[:-1], profile.layout.players)
-        self._own_first_order, self._own_slack = players + math.inf, players
-        self._own_balanced = self._own_blurred = self._own_plain = players > 0
-        # The bound that passes whatever the slopes in closed directions. None does before the open ones are balanced.
-        self._negligible = players - math.inf
-        self._held: Tensor | None = None
-        self.choices: Tensor | None = None
-        self._tilt = self._x.new_zeros(()).expand_as(self._x)
-        self.cramped = self.unsearched = torch.zeros_like(profile.feasible)
-        self.concave = torch.full_like(profile.feasible, profile.game.certifiable)
-        self.proved = self.searched = self.cramped
+        super().__init__(profile, kind, reg=reg, radius=radius, judged=judged)
+        self.proved = self.searched = self.unsearched = torch.zeros_like(profile.feasible)
         self.everywhere: GlobalBound | None = None
-        self._tangent: Tangent | None = None
-
-    @property
-    def lower(self) -> Tensor:
-        return torch.where(self.profile.finite, self.deviation.total(self._lower), math.nan)
-
-    @property
-    def nominal(self) -> Tensor:
-        """The upper bound, were the game concave."""
-        # Where no feasible deviation is known there may be none, and a very low bound would mislead.
-        upper = torch.where(self._lower > -math.inf, self._upper.maximum(self._lower), math.inf)
-        known = self.profile.finite & ~self.cramped & ~self.profile.lost
-        return torch.where(known, self.deviation.total(upper), math.inf)
 
     @property
     def upper(self) -> Tensor:
@@ -94,182 +56,20 @@ class Bounds:
         """Where branch and bound has brought the two bounds together."""
         return self.searched if self.everywhere is None else self.searched & self.everywhere.is_tight(self.lower)
 
-    @property
-    def first_order(self) -> Tensor:
-        """The bound from the gradient at the profile. It shrinks with the distance to a KKT point, not its square."""
-        return self.deviation.total(self._first_order)
-
-    @property
-    def tolerance(self) -> Tensor:
-        """The default tolerance on the whole: the sum of the players' own."""
-        tolerance = self.profile.tolerance
-        slack = self._slack.minimum(self.deviation.from_players(tolerance.most_gains))
-        return tolerance.gains.sum(-1) + self.deviation.total(slack)
-
-    @property
-    def balanced(self) -> Tensor:
-        return self._own_balanced.all(-1)
-
-    @property
-    def tight(self) -> Tensor:
-        """Whether the bound can be taken at its word, were the game concave.
-
-        The tolerance allows for the rounding of every slope over its whole range, which in a wide box is much. A
-        player needs none of that whose bound is small outright, or whose unbalanced slopes could gain little.
-        Beyond the radius, only a balanced slope shows that there is nothing to gain.
-        """
-        bound = self.nominal.unsqueeze(-1) if self.deviation.joint else self._upper.maximum(self._lower)
-        return (self._own_balanced | self._own_plain | (bound <= self._negligible)).all(-1)
-
-    @property
-    def each_passes(self) -> Tensor:
-        """The default rule for gains. Without concavity there is no bound, and the slopes are all the evidence."""
-        return self.each_within & (self.balanced | (self.concave & self.tight))
-
-    @property
-    def blurred(self) -> Tensor:
-        """Whether every slope is balanced as well as rounding lets it be."""
-        return self._own_blurred.all(-1)
-
-    @property
-    def each_within(self) -> Tensor:
-        """Whether each player's gain is within that player's own tolerance."""
-        deviation, tolerance = self.deviation, self.profile.tolerance
-        slack = self._own_slack.minimum(tolerance.most_gains)
-        blocked = self._blocked
-        within = blocked | (self._own_first_order <= tolerance.gains + slack)
-        if deviation.joint:
-            # The bound on all bounds each.
-            within = within | (self.nominal.unsqueeze(-1) <= tolerance.gains)
-            return within.all(-1)
-        # Where nothing is proved, a gain that was found counts unless rounding along its own move explains it.
-        moved = deviation.by_player(deviation.from_profile(tolerance.noise) * (self._x - deviation.origin).abs())
-        unbeaten = self._lower <= tolerance.bends + moved + slack
-        proved = blocked | (self._upper.maximum(self._lower) <= tolerance.gains + slack)
-        return select(self.concave, proved, within & unbeaten).all(-1)
+    def use_best_response(self, active: Tensor | None = None, max_steps: int | None = None) -> None:
+        super().use_best_response(active, max_steps)
+        if self.deviation.region.smooth and self.proved.any() and not self._concave_by_stages:
+            # It may have put a price on a row that had none.
+            lost = self.proved & ~self.searched & self._has_bent_rows()
+            self.proved, self.concave = self.proved & ~lost, self.concave & ~lost
 
     @cached_property
-    def _blocked(self) -> Tensor:
-        """The players who cannot follow any of their slopes. They have no scale to be judged on, and need none."""
-        deviation, (lower, upper) = self.deviation, self.deviation.region.enclosure
-        field, x = deviation.from_profile(self.profile.field), deviation.origin
-        free = (field != 0) & ~(torch.where(field < 0, upper - x, x - lower) <= _PINNED * x.abs())
-        return deviation.by_player(free) == 0
+    def _concave_by_stages(self) -> bool:
+        return self.profile.game.payoffs.dynamic and concave_by_stages(self.profile)
 
-    @property
-    def passes(self) -> Tensor:
-        """Whether the profile meets the default tolerances, were the game concave."""
-        return (self.nominal <= self.tolerance) & self.tight & self.each_within
-
-    @property
-    def response(self) -> Tensor:
-        return self.deviation.to_profile(self._x)
-
-    @property
-    def tilt(self) -> Tensor:
-        """What the subgradients behind the best first-order bound add to autograd's slopes."""
-        return self.deviation.to_profile(self._tilt)
-
-    @property
-    def multipliers(self) -> Tensor:
-        """Those of the best response, on the deviation's rows."""
-        return self._y
-
-    @property
-    def box(self) -> tuple[Tensor, Tensor]:
-        """The deviations that the upper bound covers."""
-        return self.deviation.box(self._radius)
-
-    @property
-    def radius(self) -> Tensor:
-        """How far the covered deviations reach on the open sides of the set; infinite if it has none."""
-        (lower, upper), (low, high) = self.box, self.deviation.region.enclosure
-        radius = torch.where((lower > low) | (upper < high), self._radius, math.inf).amin(-1)
-        return radius if self.deviation.joint else radius.amin(-1)
-
-    def use_multipliers(self, y: Tensor, choices: Tensor | None = None) -> None:
-        """Tries a solver's own multipliers, and its choices at kinks, at the cost of a few gradients."""
-        deviation = self.deviation
-        self._y = deviation.multipliers(y)
-        self._try_first_order(self._y)
-        if choices is not None and deviation.kinks is not None and choices.shape == deviation.kinks.weights.shape:
-            self._try_first_order(self._y, deviation.tangent(deviation.origin, self._y, choices))
-
-    def drop_idle_multipliers(self) -> None:
-        """Where nothing is at stake, even the rounding in a multiplier is too much. Then none may be needed."""
-        idle = (self.profile.tolerance.gains.sum(-1) == 0) & (self.first_order > self.tolerance)
-        if might_any(idle):
-            self._try_first_order(select(self.deviation.from_instances(idle), torch.zeros_like(self._y), self._y))
-
-    def hold(self, variables: Tensor) -> None:
-        """Keeps `variables` `(*batch, D)` still in the first-order bound, as their slopes mislead."""
-        self._held = self.deviation.from_profile(variables)
-
-    def _try_first_order(self, y: Tensor, tangent: Tangent | None = None) -> None:
-        deviation, box = self.deviation, self.box
-        if self._held is not None:
-            box = torch.where(self._held, deviation.origin, box[0]), torch.where(self._held, deviation.origin, box[1])
-        if self._judged:
-            found = first_order(deviation, y, box, tangent)
-            bound, better = found.total, found.own <= self._own_first_order
-            self._slack = torch.where(bound <= self._first_order, found.slack, self._slack)
-            self._own_slack = torch.where(better, found.own_slack, self._own_slack)
-            self._own_first_order = self._own_first_order.minimum(found.own)
-            self._note(found.balance)
-        else:
-            slope = deviation.from_profile(-self.profile.field)
-            tilt, gap = (0.0, 0.0) if tangent is None else (tangent.tilt, tangent.gap)
-            bound = duality.remaining_gain(deviation.region, deviation.origin, slope + tilt, y, box) + gap
-        if tangent is not None:
-            self._tilt = select(bound <= self._first_order, tangent.tilt, self._tilt)
-            self._tangent = tangent.where(bound <= self._first_order, self._tangent or tangent)
-        self._priced = self._priced + deviation.region.signed(finite_or_zero(y)).abs()
-        self.best_multipliers = select(bound <= self._first_order, y, self.best_multipliers)
-        self._first_order, self._upper = self._first_order.minimum(bound), self._upper.minimum(bound)
-
-    def _note(self, balance: Balance) -> None:
-        def together(flags: Tensor) -> Tensor:
-            # In a VE, the same multipliers must serve all players.
-            return flags.all(-1, keepdim=True) if self.deviation.joint else flags
-
-        # What a blocked player's multipliers leave is a gain of the others, and so is judged on their scale.
-        negligible = balance.negligible
-        if not surely_all(balance.everywhere):
-            negligible = torch.where(self._blocked, negligible.sum(-1, keepdim=True), negligible)
-        plain = balance.where_open & (balance.gain <= negligible)
-        self._own_balanced = self._own_balanced | together(balance.everywhere)
-        self._own_plain = self._own_plain | together(plain)
-        self._negligible = self._negligible.maximum(negligible.masked_fill(~together(balance.where_open), -math.inf))
-        self._own_blurred = self._own_blurred | balance.to_rounding
-
-    def use_best_response(self, active: Tensor | None = None, max_steps: int | None = None) -> None:
-        deviation = self.deviation
-        active = self.profile.finite if active is None else active & self.profile.finite
-        if not active.any() or deadline.expired():
-            return
-        chosen = deviation.from_instances(active)
-        found = respond(deviation, self._radius, chosen, max_steps, grow=self._grow)
-        # A bound for a smaller radius does not cover a larger one.
-        widened = (found.radius > self._radius).any(-1)
-        self._upper, self._first_order = (b.masked_fill(widened, math.inf) for b in (self._upper, self._first_order))
-        self._own_first_order = select(widened, self._upper.new_tensor(math.inf), self._own_first_order)
-        self._radius = found.radius
-        self._upper = torch.where(chosen, self._upper.minimum(found.upper), self._upper)
-        self._y = select(chosen, found.y, self._y)
-        if found.choices.shape[-1]:
-            self.choices = found.choices if self.choices is None else select(chosen, found.choices, self.choices)
-        self._try_first_order(
-            self._y, None if self.choices is None else deviation.tangent(deviation.origin, self._y, self.choices)
-        )
-        # The response counts also where rounding hides its gain, as it is the better maximiser.
-        usable = (
-            chosen
-            & (found.lower > -math.inf)
-            & (deviation.gain(found.x) + deviation.rounding(found.lower) >= self._lower)
-        )
-        self._x = select(usable, found.x, self._x)
-        self._lower = torch.where(usable, self._lower.maximum(found.lower), self._lower)
-        self.cramped = deviation.any(found.cramped)
+    def _has_bent_rows(self) -> Tensor:
+        """Whether a row that has had a price is not proved concave."""
+        return self.deviation.any(~self.code.rows(self._priced != 0).concave.all(-1))
 
     @cached_property
     def code(self) -> Code:
@@ -293,26 +93,34 @@ class Bounds:
             return
         if self.deviation.joint and smooth_rows:
             self.concave = self.concave & ~(active & self._prices_outsiders())
-        left = active & ~self._prove_concave(active & self.concave)
-        if left.any() and not self.deviation.reg:
+        if self._concave_by_stages:
+            self.proved = active & self.concave
+        left = active & ~self.proved
+        bent_rows = torch.zeros_like(active)
+        if smooth_rows and left.any():
+            bent_rows = left & self._has_bent_rows()
+        # Such rows tie too many variables together for any bound. Where a probe refutes them, nothing is left to read.
+        probed = bent_rows & (profile.layout.width > MOST_VARIABLES)
+        if probed.any():
+            self._probe_concavity(probed, search, spent)
+        left = left & (self.concave | ~probed)
+        if (wanted := left & self.concave & ~bent_rows).any():
+            self.proved = self.proved | (wanted & self._has_concave_utilities())
+            left = left & ~self.proved
+        if (left & self.concave).any() and not self.deviation.reg:
             left = left & ~self._search_everywhere(left & self.concave, tol)
-        if left.any():
-            self._probe_concavity(left, search, spent)
-            self.concave = self.concave & ~(left & game.require_proof)
+        if (left & ~probed).any():
+            self._probe_concavity(left & ~probed, search, spent)
+        self.concave = self.concave & ~(left & game.require_proof)
 
-    def _prove_concave(self, active: Tensor) -> Tensor:
-        game, deviation = self.profile.game, self.deviation
+    def _has_concave_utilities(self) -> Tensor | bool:
+        game = self.profile.game
         if game.source.is_concave():
-            concave = active
-        elif game.payoffs.affine:
+            return True
+        if game.payoffs.affine:
             # The Hessians are constant, so those at the profile decide.
-            concave = active & ~concavity.UtilityProbe(deviation, self.box).curves_up().any(-1)
-        else:
-            concave = active & self.code.by_player(self.code.concave).all(-1)
-        if deviation.region.smooth and concave.any():
-            concave = concave & ~deviation.any(~self.code.rows(self._priced != 0).concave.all(-1))
-        self.proved = concave
-        return concave
+            return ~concavity.UtilityProbe(self.deviation, self.box).curves_up().any(-1)
+        return self.code.by_player(self.code.concave).all(-1)
 
     def _search_everywhere(self, active: Tensor, tol: float | None) -> Tensor:
         """Tells for which instances that decides."""
@@ -323,7 +131,7 @@ class Bounds:
         bent = torch.zeros_like(active)
         if found is not None:
             self.everywhere = found
-            self._keep_if_better(found.response, self._y, found.gain, active)
+            self._keep_if_better(found.response, self._multipliers_at(found), found.gain, active)
             # A gain above the duality bound refutes concavity too.
             bent = found.bent | deviation.any(
                 found.gain > self._upper + deviation.from_players(self.profile.tolerance.bends)
@@ -337,6 +145,14 @@ class Bounds:
         jumps = code.by_player(code.may_jump(on_host(unsettled).ravel(), self.box)).any(-1)
         self.concave = self.concave & ~(active & (bent | jumps))
         return self.searched if self._judged else self.is_exact
+
+    def _multipliers_at(self, found: GlobalBound) -> Tensor:
+        """Those of the response, which the gradient of exploitability needs and a verdict does not."""
+        deviation, better = self.deviation, found.gain > self._lower
+        if self._judged or not deviation.region.count or not better.any():
+            return self._y
+        region = deviation.within(self._radius.maximum(2 * (found.response - deviation.origin).abs()))
+        return maximise(deviation, region, found.response, better, None, descend=True)[1]
 
     def _probe_concavity(self, active: Tensor, search: bool, spent: Tensor | None) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.

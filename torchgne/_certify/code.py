@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._analysis.reading import Reading
 from .._analysis.thresholds import may_jump, switches_at
-from .._core import autodiff
 from .._core.arrays import Array
 from .._core.caching import cached_property
 from .._core.record.algebra import TooLarge
@@ -35,8 +34,6 @@ class Code:
     Arrays are flat: over the variables of all instances, or over their players, who are the `owners`.
 
     Attributes:
-        recorded, utilities: one output for each owner, on the recorder's graph and on one of their own; `None` if
-            nothing could be read.
         obstacle: the operation that kept some of the code from being read, if any did.
     """
 
@@ -46,8 +43,7 @@ class Code:
         self.obstacle = ""
         self._room = room_for(profile.x)
         self.recorder = Recorder(profile.x, self._room, live)
-        self.recorded: Form | None = None
-        self.utilities = self._read_utilities()
+        self._rows: tuple[Tensor, RowFacts] | None = None
 
     def flat(self, per_variable: Tensor) -> Array:
         return on_host(per_variable.expand_as(self.profile.x)).ravel()
@@ -84,6 +80,10 @@ class Code:
         return self.flat_box(self.deviation.region.enclosure)
 
     def record(self, function: Callable[[Tensor], Tensor]) -> Form | None:
+        if custom := self.profile.game.source.custom_functions():
+            # Its backward may be anything.
+            self.obstacle = custom[0]
+            return None
         try:
             return self.recorder.record(function)
         except Lost as lost:
@@ -93,20 +93,19 @@ class Code:
     def reading(self, outputs: Form) -> Reading:
         return Reading.of(self.recorder.graph, outputs, self.box, self._room)
 
-    def _read_utilities(self) -> Reading | None:
+    @cached_property
+    def recorded(self) -> Form | None:
+        """The utilities on the recorder's graph, one for each owner; `None` if nothing could be read."""
         profile, game = self.profile, self.profile.game
-        if custom := game.source.custom_functions():
-            # Its backward may be anything.
-            self.obstacle = custom[0]
-            return None
         if profile.x.numel() * game.payoffs.deviation_cost > self._room:
             self.obstacle = TOO_LARGE
             return None
         outputs = self.record(profile.deviating)
-        if outputs is None:
-            return None
-        self.recorded = outputs.map(np.ravel)
-        return self.reading(outputs)
+        return None if outputs is None else outputs.map(np.ravel)
+
+    @cached_property
+    def utilities(self) -> Reading | None:
+        return None if self.recorded is None else self.reading(self.recorded)
 
     @cached_property
     def readable(self) -> Array:
@@ -136,6 +135,11 @@ class Code:
 
     def rows(self, priced: Tensor) -> RowFacts:
         """Only `priced` inequalities are looked at, as no others enter a bound. Equalities must be affine."""
+        if self._rows is None or (priced & ~self._rows[0]).any():
+            self._rows = priced, self._read_rows(priced)
+        return self._rows[1]
+
+    def _read_rows(self, priced: Tensor) -> RowFacts:
         deviation, region = self.deviation, self.deviation.region
         known = torch.ones_like(priced)
         if not region.smooth:
@@ -149,7 +153,7 @@ class Code:
             x = deviation.from_profile(b)
             return join([block.values(x) for block in region.smooth], x)
 
-        outputs = None if self.profile.game.source.custom_functions() else self.record(values)
+        outputs = self.record(values)
         if outputs is None:
             known[..., given] = ~wanted
             return RowFacts(known, known)
@@ -170,7 +174,7 @@ class Code:
     def on_thresholds(self, *, kinks: bool, alone: bool = False) -> Tensor:
         """`(*batch, D)`: the variables that put the profile on a threshold; if `alone`, each without any other."""
         found = np.zeros(len(self.origin), bool)
-        if self.utilities is not None:
+        if (kinks or self.profile.game.source.compares()) and self.utilities is not None:
             graph = self.utilities.graph
             with np.errstate(all="ignore"):
                 switches = switches_at(graph, self.origin[graph.variables], self.profile.stored_eps, kinks=kinks)
@@ -182,15 +186,15 @@ class Code:
 
     def may_jump(self, asked: Array, box: tuple[Tensor, Tensor]) -> Array:
         """The `asked` owners whose utility was not seen to be continuous across all its switches in the box."""
-        found = np.zeros(self.count, bool)
-        (index,) = (asked & self.readable).nonzero()
-        if self.utilities is None or not len(index):
-            return found
-        with np.errstate(all="ignore"), autodiff.no_graph():
-            reading = self.utilities.take(index)
+        none = np.zeros(self.count, bool)
+        if not asked.any() or self.utilities is None or not len(self.utilities.undecided_switches):
+            return none
+        with np.errstate(all="ignore"):
+            try:
+                reading = self.utilities.readable_part(self.owners, asked)
+            except TooLarge:
+                return asked
             graph, switches = reading.graph, reading.undecided_switches
-            if len(switches):
-                owners = graph.common_label(np.searchsorted(index, self.owners[graph.variables]))[switches]
-                finite, point = self.flat_box(box)[graph.variables], self.origin[graph.variables]
-                found[index] = may_jump(graph, reading.outputs, owners, switches, finite, point)
-        return found
+            owners = graph.common_label(self.owners[graph.variables])[switches]
+            finite, point = self.flat_box(box)[graph.variables], self.origin[graph.variables]
+            return may_jump(graph, reading.outputs, owners, switches, finite, point)

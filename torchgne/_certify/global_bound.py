@@ -20,6 +20,8 @@ from .rule import NEXT_TO
 
 # A gain that is found is bounded to within this share: in a verdict, and where the bounds themselves are wanted.
 ROUGH, SHARP = 1e-2, 1e-9
+# The boxes of a search that can give no bound.
+_GLANCE = 2000
 # A response this many lengths away only shows that a utility keeps growing, and is no point to go on from.
 _FAR = 1e9
 
@@ -143,4 +145,5 @@ def _search_a_few(code: Code, found: Responses, stuck: Tensor, negligible: Tenso
     live = few_doubtful(code, found, stuck)
     if not live.any() or (not found.y.any() and not (code.by_variable(live) & ~found.searched).any()):
         return None
-    return global_responses(Code(code.deviation, live), torch.zeros_like(found.y), stuck.any(-1), negligible, ROUGH)
+    few = Code(code.deviation, live)
+    return global_responses(few, torch.zeros_like(found.y), stuck.any(-1), negligible, ROUGH, most_boxes=_GLANCE)

@@ -70,24 +70,27 @@ def negligible_gains(code: Code) -> Tensor:
 
 
 def global_responses(
-    code: Code, y: Tensor, active: Tensor, negligible: Tensor, gap: float, *, everything: bool = False
-) -> Responses | None:
+    code: Code, y: Tensor, active: Tensor, negligible: Tensor, gap: float, *, everything: bool = False,
+    most_boxes: int | None = None,
+) -> Responses | None:  # fmt: skip
     """For the `active` instances; `None` if no player's code can be searched. Each may gain a `negligible` amount.
 
     With `everything`, the groups in which a utility is concave are searched too.
     """
     if code.utilities is None or code.profile.game.precise_dtype != WIDE:
         return None
+    limits = [limit for limit in (code.profile.game.proof_budget, most_boxes) if limit is not None]
     try:
         with np.errstate(all="ignore"):
-            return _Responder(code, y, active).respond(negligible, gap, everything)
+            return _Responder(code, y, active, min(limits, default=None)).respond(negligible, gap, everything)
     except TooLarge:
         return None
 
 
 class _Responder:
-    def __init__(self, code: Code, y: Tensor, active: Tensor) -> None:
+    def __init__(self, code: Code, y: Tensor, active: Tensor, budget: int | None) -> None:
         self.code = code
+        self.budget = budget
         deviation = code.deviation
         self.y = deviation.region.signed(finite_or_zero(y)).expand(*deviation.origin.shape[:-1], -1)
         self.row_facts = code.rows(self.y != 0)
@@ -134,7 +137,7 @@ class _Responder:
             equality = on_host(code.deviation.region.equality.expand_as(y)).ravel()[places]
             groups = Groups.of(graph, labels, self._with_prices(reading, terms, y), rows, equality)
             question = self._question(groups, negligible)
-            self._enter(found, groups, search(groups, question, code.profile.game.proof_budget, gap))
+            self._enter(found, groups, search(groups, question, self.budget, gap))
         return found
 
     def _spread(self, reading: Reading, flags: Array) -> Tensor:

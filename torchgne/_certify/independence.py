@@ -19,15 +19,21 @@ _DIRECT = 16
 _POWERS = 8
 
 
-def require_independent(game: LoweredGame, a: Tensor, claimed: Tensor, finite: Tensor | None = None) -> None:
+def require_independent(
+    game: LoweredGame, a: Tensor, claimed: Tensor, finite: Tensor | None = None, proved: Tensor | None = None
+) -> None:
     """Raises if the game's code mixes what it must not, at the profiles `a` of the `claimed` instances.
 
-    The other instances play their own profile where that is known to be `finite`, and else a probe.
+    The other instances play their own profile where that is known to be `finite`, and else a probe. Where the
+    verdict is `proved`, the code has shown that deviations do not mix.
     """
     if not game.certifiable or not might_any(claimed):
         return
     game.source.require_unmixed(a, claimed if finite is None else claimed | finite)
     if game.source.built_in or game.payoffs.dynamic:
+        return
+    # A proof may have seen only a part of a batch, and does not compare `deviation_utilities` with `utilities`.
+    if proved is not None and not (game.batch_shape or game.payoffs.deviates_at_once or might_any(claimed & ~proved)):
         return
     a = select(claimed, a, game.probes(1)[0].expand_as(a))
     profile = Profile(game, a)

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from . import transforms
 
-_COMPARISONS = frozenset(["gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"])
+_COMPARISONS = frozenset(["gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal", "eq", "ne"])
 _DIVISIONS = frozenset(["floordiv", "floor_divide", "mod", "remainder"])
 
 

@@ -102,6 +102,7 @@ class Schema:
     defaults: dict[str, Any]
     is_view: bool
     writes: bool
+    is_random: bool
 
 
 @functools.cache
@@ -116,6 +117,7 @@ def schema_of(operation: Any) -> Schema:
         {argument.name: argument.default_value for argument in schema.arguments if argument.has_default_value()},
         operation.is_view or reshapes,
         schema.is_mutable,
+        torch.Tag.nondeterministic_seeded in operation.tags,
     )
 
 

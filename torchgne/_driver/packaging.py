@@ -45,18 +45,19 @@ def solution_of_closed_form(closed: ClosedForm, game: LoweredGame) -> Solution:
     def shaped(data: Array) -> Tensor:
         return torch.from_numpy(data.reshape(batch + data.shape[1:]) if batch else data[0, ...])
 
+    converged = shaped(closed.passes)
     return Solution(
         profile=cast(shaped(closed.profile), game.dtype),
         exploitability=rounded(shaped(closed.upper), game.dtype, math.inf),
         violation=cast(shaped(closed.violation), game.dtype),
-        converged=shaped(closed.passes),
+        converged=converged,
         multipliers=cast(shaped(_prices(game, closed)), game.dtype),
         steps=shaped(closed.steps),
         tol=rounded(shaped(closed.tol), game.dtype, math.inf),
         lower_bound=cast(shaped(np.zeros(len(closed.upper))), game.dtype),
         variational=shaped(closed.passes.copy()),
         _codes=shaped(np.full(len(closed.steps), CODES[Status.CONVERGED], np.int64)),
-        _proved=shaped(closed.passes.copy()),
+        _proved=converged,
     )
 
 

@@ -53,6 +53,9 @@ class Source(Protocol):
     def custom_functions(self) -> list[str]:
         """The names of the `torch.autograd.Function`s in the user's code, whose curvature autograd may not see."""
 
+    def compares(self) -> bool:
+        """Whether the user's utilities compare or round anything, and so may jump."""
+
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None: ...
 
     def unique_outcomes(self, a: Tensor) -> Tensor | None: ...

@@ -23,15 +23,13 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
 
 
 def _is_quadratic(game: LoweredGame, x: Tensor) -> bool:
-    if game.source.custom_functions():
-        return False
-    recorder = Recorder(x, room_for(x))
+    recorder = Recorder(x, room_for(x), polynomial=True)
     try:
         nodes = recorder.record(lambda a: game.precisely(game.payoffs.values, a)).node.ravel()
     except (Lost, *autodiff.REFUSALS):
         return False
     graph = recorder.graph
-    if (graph.degrees()[nodes] > 2).any():
+    if (graph.degrees()[nodes] > 2).any() or game.source.custom_functions():
         return False
     instances = graph.common_label(graph.variables // x.shape[-1])[nodes]
     return bool(((nodes == 0) | (instances == np.arange(len(nodes)) // game.layout.players)).all())

@@ -127,7 +127,9 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict | Clos
             verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
             if request.checked:
                 claimed = verdict.converged | verdict.local
-                require_independent(request.game.weighted(None), verdict.profile, claimed, verdict.finite)
+                require_independent(
+                    request.game.weighted(None), verdict.profile, claimed, verdict.finite, verdict.proved
+                )
             solution = solution_of(verdict, request.game)
         if request.price_scale is not None:
             solution = replace(solution, multipliers=solution.multipliers * request.price_scale)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import autodiff, cost_jacobians, deviations, graphs, transforms
+from .._core import autodiff, comparisons, cost_jacobians, deviations, graphs, transforms
 from .._core.backends.choice import DENSE_SIZE
 from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices
@@ -172,6 +172,13 @@ class _Source:
             smooth = self.constraints(game.dtype).region.smooth
             has_code = self.certifiable and (smooth or not self.built_in)
             return graphs.custom_functions(outputs, self.probes(1)[0]) if has_code else []
+
+    def compares(self) -> bool:
+        return self._compares
+
+    @cached_property
+    def _compares(self) -> bool:
+        return not self.built_in and comparisons.margins(self.frozen._utility_values, self.probes(1)[0])[1].numel() > 0
 
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
         found = self.game.suggested_start()

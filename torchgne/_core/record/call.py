@@ -107,3 +107,7 @@ class Call:
         shape = [form.node.shape[axis] for axis in kept]
         length = int(np.prod([form.node.shape[axis] for axis in listed]))
         return form.map(lambda part: part.transpose(kept + listed).reshape(*shape, length))
+
+
+# It gives the forms of the first results, or raises `Unreadable`.
+Rule = Callable[[Call], Form | list[Form]]

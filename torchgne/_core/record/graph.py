@@ -123,6 +123,12 @@ class Layer:
         return slice(self.first, self.first + self.count)
 
     @property
+    def is_polynomial(self) -> bool:
+        if self.function is POWER:
+            return bool((self.parameter > 0).all() and (self.parameter % 1 == 0).all())
+        return self.kind in (Kind.SUM, Kind.PRODUCT)
+
+    @property
     def starts(self) -> Array:
         """Where each sum's terms begin."""
         return np.cumsum(self.parameter) - self.parameter

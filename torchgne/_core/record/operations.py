@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import movement
+from . import movement, reductions, switches
 from .algebra import Algebra, concatenate
-from .call import Call, Unreadable, as_array
+from .call import Call, Rule, Unreadable
 from .elementary import ATAN, COS, ERF, EXP, LOG, SIGMOID, SIN, SOFTPLUS, TANH, X_LOG_X
-from .graph import Form, Kind
-
-Rule = Callable[[Call], Form | list[Form]]
+from .graph import Form
+from .switches import either, floored, has_sign
 
 # They read no values.
 BLIND = frozenset(
@@ -136,86 +135,6 @@ _OF_TWO: dict[str, Callable[[Algebra, Form, Form], Form]] = {
 }
 
 
-# Comparisons and rounding.
-
-
-def _at_least(call: Call, first: str, second: str) -> Form:
-    difference = call.algebra.subtract(call.form(first), call.form(second))
-    return call.algebra.switch(Kind.STEP, difference, call.value(first) >= call.value(second))
-
-
-def _not(x: Form) -> Form:
-    return (-x).shifted(1)
-
-
-def _equal(call: Call) -> Form:
-    return call.algebra.multiply(_at_least(call, "self", "other"), _at_least(call, "other", "self"))
-
-
-def _signed(call: Call, sign: float) -> Form:
-    """Whether `sign` times the argument is at least 0."""
-    return call.algebra.switch(Kind.STEP, call.form("self").scaled(sign), sign * call.value("self") >= 0)
-
-
-def _truth(call: Call, name: str) -> Form:
-    if getattr(call[name], "dtype", torch.bool) is not torch.bool:
-        return Form.constant(call.constant(name) != 0)
-    return call.form(name)
-
-
-def _and(call: Call) -> Form:
-    _require_boolean(call)
-    return call.algebra.multiply(_truth(call, "self"), _truth(call, "other"))
-
-
-def _or(call: Call) -> Form:
-    _require_boolean(call)
-    return _not(call.algebra.multiply(_not(_truth(call, "self")), _not(_truth(call, "other"))))
-
-
-def _negation(call: Call) -> Form:
-    _require_boolean(call)
-    return _not(_truth(call, "self"))
-
-
-def _require_boolean(call: Call) -> None:
-    if call.results[0].dtype is not torch.bool:
-        raise Unreadable
-
-
-def _floor(call: Call, x: Form, sign: float = 1.0) -> Form:
-    """`sign * floor(sign * x)`, which is what the call gave."""
-    taken = sign * as_array(call.results[0])
-    return call.algebra.switch(Kind.FLOOR, x.scaled(sign), taken).scaled(sign)
-
-
-def _round(call: Call) -> Form:
-    """Ties go to the even level. They lie on thresholds, where a bound covers both levels."""
-    if call["decimals"]:
-        raise Unreadable
-    return _floor(call, call.form("self").shifted(0.5))
-
-
-def _remainder(call: Call) -> Form:
-    divisor = call.constant("other")
-    taken = np.floor_divide(call.value("self"), divisor)
-    whole = call.algebra.switch(Kind.FLOOR, call.form("self").scaled(1 / divisor), taken)
-    return call.algebra.subtract(call.form("self"), whole.scaled(divisor))
-
-
-def _bucket(call: Call, name: str) -> Form:
-    """The number of boundaries below each entry, or at it as well."""
-    if call[name].ndim != 1 or call["sorter"] is not None:
-        raise Unreadable
-    boundaries = call.constant(name)
-    call.algebra.spend(call["self"].numel() * len(boundaries))
-    right = call["right"] or call["side"] == "right"
-    sign = 1 if right else -1
-    above = call.whole("self")[..., None].shifted(-boundaries).scaled(sign)
-    steps = call.algebra.switch(Kind.STEP, above, sign * (call.value("self")[..., None] - boundaries) >= 0)
-    return call.algebra.total(steps if right else _not(steps))
-
-
 def _converted(call: Call, name: str) -> Form:
     """A float is read as a real number, whatever its precision."""
     source, target = getattr(call[name], "dtype", None), call.results[0].dtype
@@ -229,7 +148,7 @@ def _converted(call: Call, name: str) -> Form:
 
 def _add(call: Call, sign: float) -> Form:
     if call.results[0].dtype is torch.bool:
-        return _or(call)
+        return either(call)
     return call.algebra.add(call.form("self"), call.form("other").scaled(sign * call["alpha"]))
 
 
@@ -237,7 +156,7 @@ def _divide(call: Call, mode: str | None) -> Form:
     quotient = call.algebra.divide(call.form("self"), call.form("other"))
     if mode == "trunc":
         raise Unreadable
-    return _floor(call, quotient) if mode else quotient
+    return floored(call, quotient) if mode else quotient
 
 
 def _add_product(call: Call, operation: Callable[[Algebra, Form, Form], Form]) -> Form:
@@ -275,7 +194,7 @@ def _leaky_relu(call: Call) -> Form:
 def _entropy(call: Call) -> Form:
     """Below 0 it is -inf, not NaN, which a later operation may turn into a number."""
     m = call.algebra
-    return m.choose(_signed(call, 1), -m.apply(X_LOG_X, call.form("self")), Form.constant(-math.inf))
+    return m.choose(has_sign(call, 1), -m.apply(X_LOG_X, call.form("self")), Form.constant(-math.inf))
 
 
 def _gelu(call: Call) -> Form:
@@ -287,82 +206,6 @@ def _gelu(call: Call) -> Form:
 def _add_matrix_product(call: Call) -> Form:
     product = movement.matrix_product(call, *call.args[1:3]).scaled(call["alpha"])
     return call.algebra.add(call.form("self").scaled(call["beta"]), product) if call["beta"] else product
-
-
-# Reductions.
-
-
-def _reduction(reduce: Callable[[Algebra, Form], Form]) -> Rule:
-    def rule(call: Call) -> Form:
-        x = call.along_last(call.form("self"), call["dim"])
-        if not x.node.size:
-            raise Unreadable
-        found = reduce(call.algebra, x)
-        return found.expand(x.node.shape[:-1]).map(lambda part: part.reshape(call.shape))
-
-    return rule
-
-
-def _mean(m: Algebra, x: Form) -> Form:
-    return m.total(x).scaled(1 / x.shape[-1])
-
-
-def _variance(call: Call, power: float) -> Form:
-    def reduce(m: Algebra, x: Form) -> Form:
-        mean = _mean(m, x)[..., None]
-        correction = 1 if call["correction"] is None else call["correction"]
-        return m.power(m.total(m.power(m.subtract(x, mean), 2)).scaled(1 / np.float64(x.shape[-1] - correction)), power)
-
-    found = _reduction(reduce)(call)
-    assert isinstance(found, Form)
-    return found
-
-
-def _norm(call: Call) -> Form | list[Form]:
-    order = call["ord"]
-    if order <= 0:
-        raise Unreadable
-
-    def reduce(m: Algebra, x: Form) -> Form:
-        sizes = x if order % 2 == 0 else m.absolute(x)
-        if order == math.inf:
-            return m.fold(m.maximum, sizes)
-        return m.power(m.total(m.power(sizes, order)), 1 / order)
-
-    return _reduction(reduce)(call)
-
-
-def _extreme(call: Call, sign: float) -> Form | list[Form]:
-    """The place of the extreme, if it is returned too, stays unknown."""
-    if call["other"] is not None:
-        return call.algebra.maximum(call.form("self").scaled(sign), call.form("other").scaled(sign)).scaled(sign)
-    return _reduction(lambda m, x: m.fold(m.maximum, x.scaled(sign)).scaled(sign))(call)
-
-
-def _all_or_any(call: Call, flip: Callable[[Form], Form]) -> Form | list[Form]:
-    _truth(call, "self")
-    return _reduction(lambda m, x: flip(m.fold(m.multiply, flip(x))))(call)
-
-
-def _exponentials(call: Call) -> tuple[Form, Form, Form, np.ndarray]:
-    """Along the last axis: x less a shift, its exponentials, their sum, and the shift, which keeps them in range."""
-    values = call.along_last(Form.constant(call.value("self")), call["dim"]).offset
-    shift = np.nan_to_num(values.max(-1, keepdims=True), posinf=0, neginf=0)
-    x = call.along_last(call.form("self"), call["dim"]).shifted(-shift)
-    powers = call.algebra.apply(EXP, x).expand(x.shape)
-    return x, powers, call.algebra.total(powers)[..., None], shift
-
-
-def _logsumexp(call: Call) -> Form:
-    x, _, total, shift = _exponentials(call)
-    return call.algebra.apply(LOG, total).shifted(shift).expand(shift.shape).map(lambda part: part.reshape(call.shape))
-
-
-def _softmax(call: Call, logarithm: bool) -> Form:
-    m = call.algebra
-    x, powers, total, _ = _exponentials(call)
-    found = m.subtract(x, m.apply(LOG, total)) if logarithm else m.divide(powers, total)
-    return found.expand(x.shape).map(lambda part: np.moveaxis(part, -1, call["dim"]).reshape(call.shape))
 
 
 _RULES: dict[str, Rule] = {
@@ -386,35 +229,8 @@ _RULES: dict[str, Rule] = {
     "special_entr": _entropy,
     "where": lambda call: call.algebra.choose(call.form("condition"), call.form("self"), call.form("other")),
     "masked_fill": lambda call: call.algebra.choose(call.form("mask"), call.form("value"), call.form("self")),
-    "ge": lambda call: _at_least(call, "self", "other"),
-    "le": lambda call: _at_least(call, "other", "self"),
-    "lt": lambda call: _not(_at_least(call, "self", "other")),
-    "gt": lambda call: _not(_at_least(call, "other", "self")),
-    "eq": _equal,
-    "ne": lambda call: _not(_equal(call)),
-    **dict.fromkeys(("sign", "sgn"), lambda call: call.algebra.subtract(_signed(call, 1), _signed(call, -1))),
-    **dict.fromkeys(("bitwise_and", "logical_and"), _and),
-    **dict.fromkeys(("bitwise_or", "logical_or"), _or),
-    **dict.fromkeys(("bitwise_not", "logical_not"), _negation),
-    "floor": lambda call: _floor(call, call.form("self")),
-    "ceil": lambda call: _floor(call, call.form("self"), -1),
-    "round": _round,
-    "remainder": _remainder,
-    "bucketize": lambda call: _bucket(call, "boundaries"),
-    "searchsorted": lambda call: _bucket(call, "sorted_sequence"),
-    "sum": _reduction(Algebra.total),
-    "mean": _reduction(_mean),
-    "prod": _reduction(lambda m, x: m.fold(m.multiply, x)),
-    "var": lambda call: _variance(call, 1),
-    "std": lambda call: _variance(call, 0.5),
-    "linalg_vector_norm": _norm,
-    **dict.fromkeys(("max", "amax"), lambda call: _extreme(call, 1)),
-    **dict.fromkeys(("min", "amin"), lambda call: _extreme(call, -1)),
-    "all": lambda call: _all_or_any(call, lambda x: x),
-    "any": lambda call: _all_or_any(call, _not),
-    "logsumexp": _logsumexp,
-    "_softmax": lambda call: _softmax(call, False),
-    "_log_softmax": lambda call: _softmax(call, True),
+    **switches.RULES,
+    **reductions.RULES,
     "cumsum": movement.cumsum,
     "index_add": movement.index_add,
     "scatter_add": movement.scatter_add,

@@ -51,8 +51,14 @@ class _Shadow:
 class Recorder:
     """Records functions of the tensor `x`, or of its masked `live` entries, into one graph of up to `room` entries."""
 
-    def __init__(self, x: Tensor, room: float, live: Array | None = None, *, any_data: bool = False) -> None:
-        """With `any_data`, the entries of floating-point constants count as unknown numbers, even where they are 0."""
+    def __init__(
+        self, x: Tensor, room: float, live: Array | None = None, *, any_data: bool = False, polynomial: bool = False
+    ) -> None:
+        """With `any_data`, the entries of floating-point constants count as unknown numbers, even where they are 0.
+
+        If only a `polynomial` is wanted, the record is lost at the first operation that gives none.
+        """
+        self._polynomial = polynomial
         self._x = x
         self._any_data = any_data
         self.graph = Graph(np.arange(x.numel()) if live is None else np.flatnonzero(live))
@@ -65,7 +71,7 @@ class Recorder:
         x = self._x.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
         nodes = np.zeros(x.numel(), np.int64)
         nodes[self.graph.variables] = np.arange(1, 1 + len(self.graph.variables))
-        tape = _Tape(self._algebra, self._any_data)
+        tape = _Tape(self._algebra, self._any_data, self._polynomial)
         tape.store(x, Form.of(nodes.reshape(x.shape)).scaled((nodes != 0).reshape(x.shape)), True)
         try:
             with torch.enable_grad(), _Exits(tape), tape:
@@ -93,8 +99,9 @@ class _Exits(TorchFunctionMode):
 
 
 class _Tape(DispatchMode):
-    def __init__(self, algebra: Algebra, any_data: bool) -> None:
+    def __init__(self, algebra: Algebra, any_data: bool, polynomial: bool) -> None:
         super().__init__()
+        self._polynomial = polynomial
         self._any_data = any_data
         self.lost = ""
         self._operations = 0
@@ -158,19 +165,20 @@ class _Tape(DispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if self.lost:
-            return func(*args, **kwargs)
+            raise Lost(self.lost)
         schema = schema_of(func)
         if schema.is_view:
             return self._viewed(schema.name, args[0], func(*args, **kwargs))
         tensors = _tensors((*args, *kwargs.values()))
         shadows = [self._shadow(tensor) for tensor in tensors]
-        if torch.Tag.nondeterministic_seeded in func.tags and not self._any_data:
+        if schema.is_random and not self._any_data:
             self.lost = schema.name
         if self.lost or schema.name in operations.BLIND or not any(shadows):
             return func(*args, **kwargs)
         deadline.abandon_if_late()
         self._operations += 1
         if self._operations > _MOST_OPERATIONS:
+            self.lost = TOO_LARGE
             raise TooLarge
         call = Call(self._algebra, func, args, kwargs, schema, self.forms, self._any_data)
         if schema.writes:
@@ -179,6 +187,8 @@ class _Tape(DispatchMode):
         call.results = _tensors([result])
         with np.errstate(all="ignore"):
             self._follow(call, [tensor for tensor, shadow in zip(tensors, shadows) if shadow and shadow.tracked])
+        if self._polynomial and not all(layer.is_polynomial for layer in self._algebra.graph.layers[-1:]):
+            self.lost = schema.name
         return result
 
     def _viewed(self, name: str, base: Tensor, result: Any) -> Any:
