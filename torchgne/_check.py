@@ -232,7 +232,7 @@ def _are_searchable(bounds: Bounds) -> Tensor:
     """The players whose doubtful variables all lie in small groups."""
     points = bounds.profile
     nothing = torch.zeros_like(points.utilities)
-    found = global_responses(bounds.code, bounds.multipliers, points.finite, nothing, ROUGH, most_boxes=0)
+    found = global_responses(bounds.code, bounds.multipliers, points.finite, nothing, ROUGH, glance=True)
     return nothing > 0 if found is None else found.covered
 
 

@@ -6,7 +6,7 @@ import torch
 
 from tests.support.expressions import expression, random_box, read
 from torchgne._analysis.groups import Groups
-from torchgne._analysis.search import Question, search
+from torchgne._analysis.search import Budget, Question, search
 
 
 def case(seed):
@@ -62,7 +62,7 @@ def check_bound(seed):
         groups = Groups.of(reading.graph, labels, terms, reading.outputs[1:], np.zeros(1, bool))
         own = groups.members
         question = Question(origin.numpy()[own], box.lo[own], box.hi[own], 1.0 + 0 * own, *np.full((2, 1), 1e-10))
-        answer = search(groups, question, 1500, 1e-3)
+        answer = search(groups, question, Budget(1500), 1e-3)
     gains = (values - values[0])[(points @ normal <= limit) & values.isfinite()]
     assert (gains <= answer.upper[0] + 1e-11 * (1 + values[0].abs() + gains.abs())).all(), seed
     return answer.upper[0] / 1.01 <= answer.lower[0] + 1e-8

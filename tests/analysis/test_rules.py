@@ -192,6 +192,7 @@ class Reversed(torch.autograd.Function):
         (lambda x: x * x.tolist()[0], "tolist"),
         (lambda x: x * float(x.detach().numpy()[0]), "numpy"),
         (lambda x: x[x > 1].sum(), "index"),
+        (lambda x: x + torch.tensor([[x[0], x[1], 2.0]]), "tensor of a list"),
         (lambda x: x * len(torch.nonzero(x > 1)), "nonzero"),
         (lambda x: x + torch.rand(3), "rand"),
         (lambda x: x.detach(), "detach"),

@@ -139,7 +139,7 @@ def test_logit_markets_need_no_start(markets, unit):
 
 @unconverged
 @pytest.mark.parametrize("upper", [None, 1e3, 1e4])
-def test_probit_demand_needs_no_start(upper):
+def test_probit_demand_needs_no_start(upper, best_status):
     def demand(own, rival):
         return torch.special.ndtr((220 - own + (rival - 220) / 10) / 10)
 
@@ -150,5 +150,5 @@ def test_probit_demand_needs_no_start(upper):
         return norm.cdf(z) - (p - 200) * norm.pdf(z) / 10
 
     price = scipy.optimize.brentq(marginal_profit, 200, 260)
-    assert solution.status == "local"
+    assert solution.status == best_status
     close(solution.profile, [price, price], 1e-8)

@@ -21,8 +21,26 @@ _BREADTH = 16
 _ENTRIES = 2**18
 # The share of the stake on the way to another maximum that its rounding may have, if that is to count as a tie.
 _TIE = 1e-12
-# The default budget is the first number, times the second for each further variable.
-_BUDGET, _BUDGET_GROWTH = 2000, 6
+# By default a group gets at most the first number of boxes, times the second for each further variable.
+_BOXES, _BOXES_GROWTH = 2000, 6
+# And no more than fill so many enclosures of its own, which take about as long as the probes, plus its share of these.
+_OWN_WORK, _SHARED_WORK = 3e5, 2e8
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`boxes` for each group. Without a number, the work is limited too: to a glance, unless it is to be `thorough`."""
+
+    boxes: int | None = None
+    thorough: bool = True
+
+    def for_each(self, groups: Groups, total: int) -> int:
+        """These groups are some of a `total`."""
+        if self.boxes is not None:
+            return self.boxes if self.thorough else min(self.boxes, Budget(None, False).for_each(groups, total))
+        work = _OWN_WORK + self.thorough * _SHARED_WORK / total
+        each_box = groups.graph.size / len(groups) * channels(groups.width, 2)
+        return min(_BOXES * _BOXES_GROWTH ** (groups.width - 1), max(int(work / each_box), _BREADTH**2))
 
 
 @dataclass
@@ -72,8 +90,8 @@ class Answer:
         self.levels[index, : part.levels.lo.shape[1]] = part.levels
 
 
-def search(groups: Groups, question: Question, budget: int | None, gap: float) -> Answer:
-    """It evaluates about `budget` boxes a group at most. A gain that is found is bounded to within the share `gap`."""
+def search(groups: Groups, question: Question, budget: Budget, gap: float, total: int | None = None) -> Answer:
+    """A gain that is found is bounded to within the share `gap`. The groups may be some of a `total`."""
     count, switches = len(groups), groups.switches
     # At a kink either level will do.
     open_levels = switches.at_kink | (switches.node == 0)
@@ -88,13 +106,12 @@ def search(groups: Groups, question: Question, budget: int | None, gap: float) -
     kinds = np.where(conditions > MOST_CONDITIONS, 0, sizes)
     entries = groups.graph.size * channels(groups.width, 2) * 2 * _BREADTH * groups.width
     if count == 1 or (entries <= _ENTRIES and (kinds == kinds[0]).all()):
-        budget = _BUDGET * _BUDGET_GROWTH ** (groups.width - 1) if budget is None else budget
-        _Search(groups, question, answer, gap).run(budget)
+        _Search(groups, question, answer, gap).run(budget.for_each(groups, total or count))
         return answer
     first = kinds == kinds[0] if (kinds != kinds[0]).any() else np.arange(count) < count // 2
     for index in (np.flatnonzero(first), np.flatnonzero(~first)):
         part = groups.take(index)
-        answer.put(index, search(part, question.take(index, part.width), budget, gap))
+        answer.put(index, search(part, question.take(index, part.width), budget, gap, total or count))
     return answer
 
 

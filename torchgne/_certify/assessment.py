@@ -135,7 +135,7 @@ def _assess_alone(
     doubtful = active & (bounds.first_order <= NEXT_TO * verdict.tol)
     if bounds.deviation.shares_rows and bounds.everywhere is not None:
         # On a threshold the slopes are not balanced.
-        doubtful = active
+        doubtful = doubtful | (active & bounds.everywhere.on_thresholds.any(-1))
     if not doubtful.any():
         return verdict
     alone = Bounds(profile, "gne")

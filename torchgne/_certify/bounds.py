@@ -17,7 +17,8 @@ from .._core.tensors import select
 from .._core.tolerances import CHAINED_ROUNDINGS
 from .code import Code
 from .dual_bounds import DualBounds
-from .global_bound import ROUGH, SHARP, GlobalBound, Local, global_bound
+from .global_bound import ROUGH, SHARP, GlobalBound, Local, glance, global_bound
+from .global_responses import Responses
 from .probes import brief_search, concavity
 from .probes.brief_search import SEARCHED_IN_FULL
 from .profile import Profile
@@ -111,6 +112,9 @@ class Bounds(DualBounds):
             left = left & ~self._search_everywhere(left & self.concave, tol)
         if (left & ~probed).any():
             self._probe_concavity(left & ~probed, search, spent)
+        if self.everywhere is not None and not deadline.expired():
+            # Where probes have refuted concavity they have searched too, but they are blind to thresholds.
+            self._glance(self.everywhere.responses, left & (self.concave | game.source.compares()))
         self.concave = self.concave & ~(left & game.require_proof)
 
     def _has_concave_utilities(self) -> Tensor | bool:
@@ -124,18 +128,14 @@ class Bounds(DualBounds):
 
     def _search_everywhere(self, active: Tensor, tol: float | None) -> Tensor:
         """Tells for which instances that decides."""
-        code, deviation = self.code, self.deviation
+        code = self.code
         y = self.best_multipliers if self._judged else self._y
         local = Local(y, self._tangent, self.response, self.box)
         found = global_bound(code, local, active, tol, ROUGH if self._judged else SHARP)
         bent = torch.zeros_like(active)
         if found is not None:
             self.everywhere = found
-            self._keep_if_better(found.response, self._multipliers_at(found), found.gain, active)
-            # A gain above the duality bound refutes concavity too.
-            bent = found.bent | deviation.any(
-                found.gain > self._upper + deviation.from_players(self.profile.tolerance.bends)
-            )
+            bent = found.bent | self._take_response(found.response, found.gain, active)
             if self._judged:
                 self.searched = active & (found.passes(tol) | found.beaten | found.unattained)
             else:
@@ -146,13 +146,21 @@ class Bounds(DualBounds):
         self.concave = self.concave & ~(active & (bent | jumps))
         return self.searched if self._judged else self.is_exact
 
-    def _multipliers_at(self, found: GlobalBound) -> Tensor:
-        """Those of the response, which the gradient of exploitability needs and a verdict does not."""
-        deviation, better = self.deviation, found.gain > self._lower
-        if self._judged or not deviation.region.count or not better.any():
-            return self._y
-        region = deviation.within(self._radius.maximum(2 * (found.response - deviation.origin).abs()))
-        return maximise(deviation, region, found.response, better, None, descend=True)[1]
+    def _glance(self, found: Responses, active: Tensor) -> None:
+        seen = glance(self.code, found, active) if active.any() else None
+        if seen is not None:
+            response, gain, bent = seen
+            self.concave = self.concave & ~(active & (bent | self._take_response(response, gain, active)))
+
+    def _take_response(self, x: Tensor, gain: Tensor, active: Tensor) -> Tensor:
+        """Keeps it where it is better. Tells where it gains more than the duality bound, which refutes concavity."""
+        deviation, y, better = self.deviation, self._y, gain > self._lower
+        if not self._judged and deviation.region.count and better.any():
+            # The gradient of exploitability needs its multipliers.
+            region = deviation.within(self._radius.maximum(2 * (x - deviation.origin).abs()))
+            y = maximise(deviation, region, x, better, None, descend=True)[1]
+        self._keep_if_better(x, y, gain, active)
+        return deviation.any(gain > self._upper + deviation.from_players(self.profile.tolerance.bends))
 
     def _probe_concavity(self, active: Tensor, search: bool, spent: Tensor | None) -> None:
         """Withdraws the upper bound where concavity is refuted; with `search`, looks for better responses there.

@@ -19,6 +19,9 @@ from .._core.sparse import on_host
 from .._core.tensors import join
 from .deviation import Deviation
 
+# Even a short function reads and makes this many entries for each that it is given.
+_LEAST_PASSES = 8
+
 
 @dataclass
 class RowFacts:
@@ -97,7 +100,8 @@ class Code:
     def recorded(self) -> Form | None:
         """The utilities on the recorder's graph, one for each owner; `None` if nothing could be read."""
         profile, game = self.profile, self.profile.game
-        if profile.x.numel() * game.payoffs.deviation_cost > self._room:
+        copies = game.payoffs.deviation_cost // game.payoffs.evaluation_cost
+        if _LEAST_PASSES * copies * profile.x.numel() > self._room:
             self.obstacle = TOO_LARGE
             return None
         outputs = self.record(profile.deviating)

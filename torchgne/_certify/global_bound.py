@@ -20,8 +20,6 @@ from .rule import NEXT_TO
 
 # A gain that is found is bounded to within this share: in a verdict, and where the bounds themselves are wanted.
 ROUGH, SHARP = 1e-2, 1e-9
-# The boxes of a search that can give no bound.
-_GLANCE = 2000
 # A response this many lengths away only shows that a utility keeps growing, and is no point to go on from.
 _FAR = 1e9
 
@@ -62,6 +60,7 @@ class GlobalBound:
     bent: Tensor
     unattained: Tensor
     on_thresholds: Tensor
+    responses: Responses
 
     def is_tight(self, lower: Tensor) -> Tensor:
         return self.upper <= lower * (1 + NEXT_TO * SHARP) + self.tolerance
@@ -98,13 +97,6 @@ def global_bound(code: Code, local: Local, active: Tensor, tol: float | None, ga
     response, gain = judged_response(code, found, local.response)
     limit = deviation.from_players(allowed) if tol is None else tol
     beaten = deviation.any(gain > limit)
-    stuck = (active & ~beaten).unsqueeze(-1) & ~(within & found.covered)
-    bent = found.bent
-    if stuck.any() and (few := _search_a_few(code, found, stuck, target)) is not None:
-        other, other_gain = judged_response(code, few, profile.x)
-        better = other_gain > gain
-        response, gain = torch.where(better.unsqueeze(-1), other, response), other_gain.maximum(gain)
-        beaten, bent = deviation.any(gain > limit), bent | few.bent
     return GlobalBound(
         upper=upper,
         response=response,
@@ -113,9 +105,10 @@ def global_bound(code: Code, local: Local, active: Tensor, tol: float | None, ga
         each=(within & settled & ~found.unattained).all(-1),
         sharp=balance.everywhere.all(-1),
         beaten=beaten,
-        bent=bent.any(-1),
+        bent=found.bent.any(-1),
         unattained=found.unattained.any(-1),
         on_thresholds=on_thresholds,
+        responses=found,
     )
 
 
@@ -140,10 +133,14 @@ def judged_response(code: Code, found: Responses, elsewhere: Tensor) -> tuple[Te
     return x, torch.where(usable & deviation.allows(exact), gain - deviation.rounding(gain), -math.inf)
 
 
-def _search_a_few(code: Code, found: Responses, stuck: Tensor, negligible: Tensor) -> Responses | None:
-    """Where the groups are too large for a bound, a few of their variables may still give a better response."""
-    live = few_doubtful(code, found, stuck)
-    if not live.any() or (not found.y.any() and not (code.by_variable(live) & ~found.searched).any()):
+def glance(code: Code, found: Responses, active: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Where no bound closes, a few variables of each player may still give a better response.
+
+    Returns it, its gain, and whether a utility was seen to curve up.
+    """
+    live = few_doubtful(code, found, active.unsqueeze(-1).expand_as(found.covered))
+    if not live.any():
         return None
     few = Code(code.deviation, live)
-    return global_responses(few, torch.zeros_like(found.y), stuck.any(-1), negligible, ROUGH, most_boxes=_GLANCE)
+    seen = global_responses(few, torch.zeros_like(found.y), active, negligible_gains(code), ROUGH, glance=True)
+    return None if seen is None else (*judged_response(code, seen, code.profile.x), seen.bent.any(-1))

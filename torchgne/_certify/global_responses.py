@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._analysis.groups import MOST_VARIABLES, Groups, are_small, components
 from .._analysis.reading import Reading
-from .._analysis.search import Answer, Question, search
+from .._analysis.search import Answer, Budget, Question, search
 from .._analysis.terms import Terms, ranks
 from .._analysis.thresholds import edges_of
 from .._core import autodiff
@@ -71,26 +71,26 @@ def negligible_gains(code: Code) -> Tensor:
 
 def global_responses(
     code: Code, y: Tensor, active: Tensor, negligible: Tensor, gap: float, *, everything: bool = False,
-    most_boxes: int | None = None,
+    glance: bool = False,
 ) -> Responses | None:  # fmt: skip
     """For the `active` instances; `None` if no player's code can be searched. Each may gain a `negligible` amount.
 
-    With `everything`, the groups in which a utility is concave are searched too.
+    With `everything`, the groups in which a utility is concave are searched too. A `glance` only looks for better
+    responses. Otherwise an instance is searched only if all its doubtful variables can be, and so a bound may follow.
     """
     if code.utilities is None or code.profile.game.precise_dtype != WIDE:
         return None
-    limits = [limit for limit in (code.profile.game.proof_budget, most_boxes) if limit is not None]
     try:
         with np.errstate(all="ignore"):
-            return _Responder(code, y, active, min(limits, default=None)).respond(negligible, gap, everything)
+            return _Responder(code, y, active, glance).respond(negligible, gap, everything)
     except TooLarge:
         return None
 
 
 class _Responder:
-    def __init__(self, code: Code, y: Tensor, active: Tensor, budget: int | None) -> None:
+    def __init__(self, code: Code, y: Tensor, active: Tensor, glance: bool) -> None:
         self.code = code
-        self.budget = budget
+        self.budget = Budget(code.profile.game.proof_budget, thorough=not glance)
         deviation = code.deviation
         self.y = deviation.region.signed(finite_or_zero(y)).expand(*deviation.origin.shape[:-1], -1)
         self.row_facts = code.rows(self.y != 0)
@@ -128,6 +128,12 @@ class _Responder:
             return None
 
         labels = _labels(reading, curved.node, rows.node, doubtful | everything)
+        if self.budget.thorough:
+            players = code.profile.layout.players
+            instance = code.owners[graph.variables] // players
+            open_ended = ~self.wanted.reshape(-1, players).all(1)
+            open_ended[instance[doubtful & (labels < 0)]] = True
+            labels[open_ended[instance]] = -1
         home = graph.common_label(labels + 1)
         kept = np.zeros(self.y.numel(), bool)
         kept[places] = home[rows.node] > 0

@@ -111,7 +111,7 @@ def _responses(code: Code, active: Tensor, negligible: Tensor) -> tuple[Tensor, 
     """Each player's best response within their small groups of variables, and its gain."""
     profile, deviation = code.profile, code.deviation
     prices = profile.x.new_zeros(deviation.region.count)
-    found = global_responses(code, prices, active & profile.finite, negligible, ROUGH, everything=True)
+    found = global_responses(code, prices, active & profile.finite, negligible, ROUGH, everything=True, glance=True)
     if found is None:
         return profile.x, torch.zeros_like(negligible)
     response, gains = judged_response(code, found, profile.x)

@@ -85,7 +85,8 @@ def solve(
             nothing further away. The status is then `local`, with no warning, and `Solution.solved` is true.
         require_proof: accepts nothing but a proof. A point that only probes support is `local`, not `converged`.
         proof_budget: the boxes that branch and bound may evaluate for each group of variables, at each point that
-            is judged. By default 2,000 for one variable, and six times as many for each further one.
+            is judged. By default up to 2,000 for one variable, and six times as many for each further one; fewer
+            where the function is long or the groups are very many.
     """
     solution = solve_quietly(
         game, x0, tol=tol, max_steps=max_steps, starts=starts, weights=weights, solver=solver, restarts=restarts,

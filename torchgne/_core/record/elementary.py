@@ -173,6 +173,8 @@ ATAN = _Piecewise(
     (np.arctan, lambda x: 1 / (1 + np.square(x)), lambda x: -2 * _finite(x) / np.square(1 + np.square(x))),
     ((), (0,), _both(math.sqrt(1 / 3))),
 )
-ERF = _Piecewise(
-    (_by_torch(torch.erf), _bell, lambda x: -2 * _finite(x) * _bell(x)), ((), (0,), _both(math.sqrt(1 / 2)))
+# 1 + erf x. A normal distribution's tail is then enclosed to all its digits.
+ERF_PLUS_ONE = _Piecewise(
+    (_by_torch(lambda x: torch.erfc(-x)), _bell, lambda x: -2 * _finite(x) * _bell(x)),
+    ((), (0,), _both(math.sqrt(1 / 2))),
 )

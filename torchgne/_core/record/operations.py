@@ -11,7 +11,7 @@ from torch import Tensor
 from . import movement, reductions, switches
 from .algebra import Algebra, concatenate
 from .call import Call, Rule, Unreadable
-from .elementary import ATAN, COS, ERF, EXP, LOG, SIGMOID, SIN, SOFTPLUS, TANH, X_LOG_X
+from .elementary import ATAN, COS, ERF_PLUS_ONE, EXP, LOG, SIGMOID, SIN, SOFTPLUS, TANH, X_LOG_X
 from .graph import Form
 from .switches import either, floored, has_sign
 
@@ -69,7 +69,7 @@ def _sinh_or_cosh(m: Algebra, x: Form, sign: float) -> Form:
 
 
 def _normal_cdf(m: Algebra, x: Form) -> Form:
-    return m.apply(ERF, x.scaled(math.sqrt(0.5))).shifted(1).scaled(0.5)
+    return m.apply(ERF_PLUS_ONE, x.scaled(math.sqrt(0.5))).scaled(0.5)
 
 
 _OF_ONE: dict[str, Callable[[Algebra, Form], Form]] = {
@@ -97,8 +97,8 @@ _OF_ONE: dict[str, Callable[[Algebra, Form], Form]] = {
     "sigmoid": lambda m, x: m.apply(SIGMOID, x),
     "log_sigmoid_forward": lambda m, x: -m.apply(SOFTPLUS, -x),
     "silu": lambda m, x: m.multiply(x, m.apply(SIGMOID, x)),
-    "erf": lambda m, x: m.apply(ERF, x),
-    "erfc": lambda m, x: m.apply(ERF, -x).shifted(1),
+    "erf": lambda m, x: m.apply(ERF_PLUS_ONE, x).shifted(-1),
+    "erfc": lambda m, x: m.apply(ERF_PLUS_ONE, -x),
 }
 
 

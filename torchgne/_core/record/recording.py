@@ -23,17 +23,21 @@ from .graph import Form, Graph
 
 # Methods that hand values to code which cannot be followed, and dispatch nothing.
 _EXITS = frozenset({"numpy", "tolist", "__array__", "__dlpack__", "register_hook"})
+# They read the tensors in a list in the same way.
+_CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor"})
 _DATA_DEPENDENT = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
 TOO_LARGE = "the size of its graph"
 
 
 # One instance's graph may read and make this many entries, and so many more for each variable.
 _ENTRIES, _ENTRIES_PER_VARIABLE = 2**24, 64
+# A whole batch may take this many in place of the first number. They then fill about 1.5 GB.
+_BATCH_ENTRIES = 2**27
 _MOST_OPERATIONS = 20_000
 
 
 def room_for(x: Tensor) -> int:
-    return x.shape[:-1].numel() * (_ENTRIES + _ENTRIES_PER_VARIABLE * x.shape[-1])
+    return min(x.shape[:-1].numel() * _ENTRIES, _BATCH_ENTRIES) + _ENTRIES_PER_VARIABLE * x.numel()
 
 
 class Lost(Exception):
@@ -95,6 +99,8 @@ class _Exits(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in _EXITS and self._tape.is_live(args[0]):
             self._tape.lost = self._tape.lost or name.strip("_")
+        if name in _CONSTRUCTORS and any(map(self._tape.is_live, _listed((*args, *(kwargs or {}).values())))):
+            self._tape.lost = self._tape.lost or f"{name} of a list of tensors"
         return func(*args, **(kwargs or {}))
 
 
@@ -185,8 +191,12 @@ class _Tape(DispatchMode):
             call.read(tensors)
         result = func(*args, **kwargs)
         call.results = _tensors([result])
-        with np.errstate(all="ignore"):
-            self._follow(call, [tensor for tensor, shadow in zip(tensors, shadows) if shadow and shadow.tracked])
+        try:
+            with np.errstate(all="ignore"):
+                self._follow(call, [tensor for tensor, shadow in zip(tensors, shadows) if shadow and shadow.tracked])
+        except (LookupError, RuntimeError, TypeError, ValueError):
+            # torch takes more forms of an operation than its rule knows. That must cost the proof, not the solve.
+            self.lost = f"this form of {schema.name}"
         if self._polynomial and not all(layer.is_polynomial for layer in self._algebra.graph.layers[-1:]):
             self.lost = schema.name
         return result
@@ -234,6 +244,12 @@ class _Tape(DispatchMode):
 def _tensors(values: Any) -> list[Tensor]:
     items = (item for value in values for item in (value if isinstance(value, (list, tuple)) else (value,)))
     return [item for item in items if isinstance(item, Tensor)]
+
+
+def _listed(values: Any) -> list[Tensor]:
+    """The tensors within the lists among `values`, at any depth."""
+    lists = [value for value in values if isinstance(value, (list, tuple))]
+    return [tensor for items in lists for tensor in (*_listed(items), *_tensors([items]))]
 
 
 def _view(whole: Form, tensor: Tensor) -> Form:
