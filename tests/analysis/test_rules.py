@@ -99,6 +99,7 @@ FUNCTIONS = {
     ),
     "adds": lambda x: x.index_add(0, ORDER, x * x, alpha=2) + x.scatter_add(0, ORDER, x.sin()) + accumulated(x),
     "casts": lambda x: (x > 0).to(x) * x + (x > 1).long() + x.double().to(x),
+    "integers": lambda x: x.long() * x + (x / 2).trunc() + x.bool() + m(x)[0][(x.clamp(0, 5) / 2).long()],
     "in place": written_in_place,
     "vmap": lambda x: torch.vmap(lambda row: row.exp().sum() * row[0])(m(x) * x),
 }
@@ -210,7 +211,6 @@ def test_a_value_that_reaches_python_loses_the_record(function, name):
         (lambda x: x.sort().values, "sort"),
         (lambda x: x[x.argmax(-1, keepdim=True)], "argmax"),
         (lambda x: x * x.detach(), "detach"),
-        (lambda x: x.long() * x, "_to_copy"),
         (Reversed.apply, "no_grad"),
     ],
 )

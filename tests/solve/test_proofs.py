@@ -218,7 +218,10 @@ def threshold_games():
     def steps(t, d):
         return game_of(lambda a: a * (d - total(a)) - 2 * (a / (3.5 * t)).ceil()), [3.5 * t] * 2
 
-    return [own, with_rival, slanted, steps]
+    def curved(t, d):
+        return game_of(lambda a: a * (d - total(a)) - 2 * (a * a > 12.25 * t)), [3.5 * t**0.5] * 2
+
+    return [curved, own, with_rival, slanted, steps]
 
 
 @pytest.mark.parametrize("make", threshold_games(), ids=lambda make: make.__name__)
@@ -244,6 +247,46 @@ def test_the_slope_of_a_kink_on_a_bound_misleads_no_proof(kink):
     game = game_of(lambda a: kink(a) - 0.6 * a, 1)
     assert tg.certify(game, [0, 0]).upper >= 0.8 - 1e-12
     close(proved(game, x0=0), 1)
+
+
+@both_dtypes
+@pytest.mark.parametrize(
+    "term, expected",
+    [
+        (lambda a: -2 * (a.log1p() > 1.5), [np.expm1(1.5)] * 2),
+        (lambda a: tensor([-2, 0]).to(a) * (a / total(a) > 0.45), [108 / 31, 132 / 31]),
+        (lambda a: tensor([9, 0]).to(a) * ((a - 3).abs() <= 0.01), [3.01, 4.495]),
+        (lambda a: tensor([0, 3, 3]).to(a)[(a / 4.5).long()], [4.5, 4.5]),
+        (lambda a: tensor([9, 0]).to(a) * a.isclose(a.new_tensor(3), rtol=0, atol=0.01), [3.01, 4.495]),
+    ],
+    ids=["logarithm", "market share", "band", "table", "isclose"],
+)
+def test_thresholds_that_are_not_plain_comparisons(term, expected, dtype):
+    close(proved(game_of(lambda a: cour(a) + term(a), dtype=dtype)), expected, 1e-3 if dtype != F64 else 1e-5)
+
+
+def test_a_fee_for_charging_a_store():
+    """The threshold is at 0, inside the bounds, where Newton's method leaves a residue that would pay the fee."""
+
+    class Stores(tg.DynamicGame):
+        def dynamics(self, x, u, t):
+            return 0.95 * x + u
+
+        def stage_utilities(self, x, u, t):
+            return -u * (5 + 3 * torch.sin(2 * t.unsqueeze(-1).to(u)) + total(u)) - 0.5 * (u > 0)
+
+        def path_constraints(self, x, t):
+            return torch.cat([x, 2 - x], -1)
+
+    game = Stores([1, 1], 3, tensor([1, 1]), control_bounds=(-1, 1))
+    inputs = game.controls(proved(game, restarts=0))
+    assert (inputs <= 0).all()
+    close(inputs[2], 0)
+    close(tensor([0.95**2, 0.95]) @ inputs[:2], -(0.95**3))
+
+
+def test_whole_lots():
+    close(proved(game_of(lambda a: cour(a.floor()))).floor().sum(), 8)
 
 
 def unreadable(a):

@@ -138,6 +138,12 @@ class Groups:
         return found
 
     @cached_property
+    def has_curved_conditions(self) -> bool:
+        """Whether a row or a threshold is not linear."""
+        nodes = np.concatenate([self.rows.node.ravel(), self.switches.argument.node.ravel()])
+        return bool(len(nodes) and (self.graph.degrees()[nodes] > 1).any())
+
+    @cached_property
     def _switch_places(self) -> Array:
         places = np.zeros(self.graph.size, np.int64)
         places[self.switches.node.ravel()] = np.arange(self.switches.node.size)

@@ -8,13 +8,15 @@ from .._core.arrays import Array
 from .._core.record.algebra import concatenate
 from .._core.record.graph import Form
 from .._core.record.intervals import EPS, Interval
-from .._core.tolerances import CHAINED_ROUNDINGS
+from .._core.tolerances import CHAINED_ROUNDINGS, FEW_ROUNDINGS
 from . import taylor
 from .boxes import THRESHOLD_ROUNDING, Boxes
 from .groups import Enclosures, Groups
 
 # Sweeps over the variables towards the top of a quadratic model, and rounds of moving back onto the rows.
 _SWEEPS, _PROJECTIONS = 3, 3
+# Further rounds on rows that are not linear, each with their slopes anew.
+_CURVED_PROJECTIONS = 4
 # Every side keeps this share of the weight of the worst, so that none is left unsplit for ever.
 _LEAST_WEIGHT = 0.1
 
@@ -132,6 +134,7 @@ class Pieces:
         slope = self._at_centre[:width].middle.T
         y = taylor.multipliers(slope, normals, usable, nearest.equality, self._below, self._above)
         self._active = normals, values.middle, (y != 0) | (usable & (nearest.equality | (values.hi < 0)))
+        self._nearest = nearest.forms
 
         on_box_priced, at_centre_priced = self._on_box, self._at_centre
         for row in range(y.shape[1]):
@@ -169,8 +172,11 @@ class Pieces:
         if self._active is not None:
             normals, values, active = (part[index] for part in self._active)
             widths = below + above
-            for _ in range(_PROJECTIONS):
+            for projection in range(_PROJECTIONS + _CURVED_PROJECTIONS * self._groups.has_curved_conditions):
                 misses = (values + (normals * step[:, None, :]).sum(2)) * active
+                if projection >= _PROJECTIONS and active.any():
+                    normals, misses = self._rows_at(index, self._centres[index] + step)
+                    misses = misses * active
                 matrix = normals * active[:, :, None] * widths[:, None, :]
                 wanted = step - widths * taylor.least_squares(matrix, misses)
                 step = np.clip(wanted, -below, above)
@@ -179,10 +185,18 @@ class Pieces:
         inside = np.clip(self._centres[index] + step, lo, hi)
         return np.where(step <= -below, lo, np.where(step >= above, hi, inside))
 
+    def _rows_at(self, index: Array, points: Array) -> tuple[Array, Array]:
+        """The normals and the values of the nearest rows. Newton's method then lands on a curved one exactly."""
+        boxes, rows = self._boxes[index], self._nearest[index]
+        found = self._groups.evaluate(boxes.group, Interval(points, points), boxes.levels, 1)
+        return found.derivatives(rows).middle.transpose(1, 2, 0), found.values(rows).middle
+
 
 def gains_at(groups: Groups, boxes: Boxes, points: Array, base: Interval) -> Array:
     """What one point in each box surely gains; -inf if it is not feasible."""
-    enclosures = groups.evaluate(boxes.group, Interval(points, points), boxes.levels, 0)
+    # No number may lie exactly on a row.
+    rounding = FEW_ROUNDINGS * EPS * np.abs(points) * groups.has_curved_conditions
+    enclosures = groups.evaluate(boxes.group, Interval(points - rounding, points + rounding), boxes.levels, 0)
     objective, conditions = groups.objective[boxes.group][:, None], Conditions.of(groups, boxes)
     feasible = conditions.hold(enclosures.values(conditions.forms))
     feasible &= ~(enclosures.is_undefined(objective) | enclosures.is_undefined(conditions.forms))

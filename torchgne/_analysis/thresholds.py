@@ -7,8 +7,9 @@ import numpy as np
 
 from .._core.arrays import Array, generic
 from .._core.record.graph import SWITCHES, Form, Graph, Kind
-from .._core.record.intervals import Interval
+from .._core.record.intervals import Interval, outward
 from .._core.tolerances import ROUNDINGS
+from .composition import levels_of
 from .groups import Groups
 from .jets import Inputs, Jets
 from .search import Answer
@@ -27,34 +28,27 @@ def _at_points(graph: Graph, points: Array, levels: Interval | None = None, plac
     return Jets(graph, Inputs(Interval(points, points), levels=levels, places=places), 0).data[0]
 
 
-def term_sizes(graph: Graph, point: Array) -> Callable[[Form], Array]:
-    """Gives the size of the terms in a form at `point`, which is over the function's input."""
+def ranges_on(graph: Graph, box: Interval) -> Callable[[Form], Interval]:
+    """Gives the values that a form takes on a `box` of the graph's variables, with the rounding of its offset."""
     with np.errstate(all="ignore"):
-        return _term_sizes(graph, _at_points(graph, point[graph.variables, None]).middle[:, 0])
+        values = Jets(graph, Inputs(box[:, None]), 0).data[0, :, 0]
+
+    def of(form: Form) -> Interval:
+        with np.errstate(all="ignore"):
+            return values[form.node].scaled(form.scale) + outward(form.offset, form.offset, ROUNDINGS)
+
+    return of
 
 
-def _term_sizes(graph: Graph, values: Array) -> Callable[[Form], Array]:
-    sizes = np.abs(values)
-    for layer in graph.of_kind(Kind.SUM):
-        terms = layer.args[0]
-        sizes[layer.nodes] = np.add.reduceat(sizes[terms.node] * np.abs(terms.scale), layer.starts)
-    return lambda form: sizes[form.node] * np.abs(form.scale) + np.abs(form.offset)
-
-
-def switches_at(graph: Graph, point: Array, eps: float, *, kinks: bool) -> Array:
-    """The switches whose thresholds `point` lies on, up to a precision of `eps`."""
+def switches_in(graph: Graph, box: Interval, *, kinks: bool) -> Array:
+    """The switches that have a threshold in the box."""
     layers = [layer for layer in graph.of_kind(*SWITCHES) if kinks or not layer.at_kink]
     found = [np.zeros(0, np.int64)]
-    if not layers:
-        return found[0]
-    values = _at_points(graph, point[:, None]).middle[:, 0]
-    sizes = _term_sizes(graph, values)
-    for layer in layers:
-        argument = layer.args[0]
-        x = values[argument.node] * argument.scale + argument.offset
-        threshold = np.round(x) if layer.kind is Kind.FLOOR else 0
-        near = np.abs(x - threshold) <= ROUNDINGS * eps * sizes(argument)
-        found.append(layer.first + np.flatnonzero(near))
+    if layers:
+        ranges = ranges_on(graph, box)
+        for layer in layers:
+            levels = levels_of(layer, ranges(layer.args[0]))
+            found.append(layer.first + np.flatnonzero(levels.lo < levels.hi))
     return np.concatenate(found)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._analysis.reading import Reading
-from .._analysis.thresholds import may_jump, switches_at
+from .._analysis.thresholds import may_jump, switches_in
 from .._core.arrays import Array
 from .._core.caching import cached_property
 from .._core.record.algebra import TooLarge
@@ -81,6 +81,12 @@ class Code:
     @cached_property
     def box(self) -> Interval:
         return self.flat_box(self.deviation.region.enclosure)
+
+    @cached_property
+    def blurred(self) -> Interval:
+        """The points that cannot be told from the profile."""
+        blur = self.flat(self.profile.blur)
+        return Interval(self.origin - blur, self.origin + blur)
 
     def record(self, function: Callable[[Tensor], Tensor]) -> Form | None:
         if custom := self.profile.game.source.custom_functions():
@@ -181,7 +187,7 @@ class Code:
         if (kinks or self.profile.game.source.compares()) and self.utilities is not None:
             graph = self.utilities.graph
             with np.errstate(all="ignore"):
-                switches = switches_at(graph, self.origin[graph.variables], self.profile.stored_eps, kinks=kinks)
+                switches = switches_in(graph, self.blurred[graph.variables], kinks=kinks)
             if alone and len(switches):
                 switches = switches[graph.common_label(graph.variables)[switches] >= 0]
             if len(switches):

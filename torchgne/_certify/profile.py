@@ -15,7 +15,7 @@ from .._core.tensors import WIDE, finite_or_zero
 from .._core.tolerances import ROUNDINGS
 from .._lowered.equilibrium import equilibrium_functions, lagrangian
 from .._lowered.game import LoweredGame
-from .rule import LEVELS
+from .rule import LEVELS, WIDE_EPS
 from .scale import Scale, measure, stacked
 from .tolerance import RowSizes, Tolerance, reach, row_sizes, row_tolerance, tolerance
 
@@ -121,6 +121,13 @@ class Profile:
     def lost(self) -> Tensor:
         """`(*batch)`: rounding swamps a slope, as it does the 1 in `x - y - 1` at 1e18. Even a 0 proves nothing."""
         return ((self.eps * self.scale.terms > self.tolerance.slopes) & (self._reach[0] > 0)).any(-1)
+
+    @cached_property
+    def blur(self) -> Tensor:
+        """How far each variable may lie from where it was meant to. One that should be 0 keeps the others' rounding."""
+        sizes = finite_or_zero(self.x).abs()
+        others = self.layout.spread(self.layout.pad(sizes).amax(-1))
+        return ROUNDINGS * (self.stored_eps * sizes + WIDE_EPS * others) + torch.finfo(torch.float32).tiny
 
     @cached_property
     def row_sizes(self) -> RowSizes:

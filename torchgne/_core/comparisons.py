@@ -41,11 +41,11 @@ def _margin(name: str, x: Any = None, y: Any = None, *_: Any) -> Tensor | None:
         return None
     if name in _COMPARISONS:
         return 1.0 * x - 1.0 * y
-    if name in ("sign", "sgn"):
+    if name in ("sign", "sgn", "bool"):
         return 1.0 * x
-    if name in ("floor", "ceil", "round", *_DIVISIONS):
+    if name in ("floor", "ceil", "round", "trunc", "long", "int", *_DIVISIONS):
         x = x / y if name in _DIVISIONS else x + 0.5 * (name == "round")
-        return x - x.detach().round()
+        return x - x.round().detach()
     if name in ("bucketize", "searchsorted"):
         x, boundaries = (x, y) if name == "bucketize" else (y, x)
         if isinstance(x, Tensor) and boundaries.ndim == 1 and len(boundaries):

@@ -22,8 +22,8 @@ _BY_STATUS = {
     Status.UNBOUNDED: "some player's utility grows without bound. Add bounds, and check its sign: players maximise.",
     Status.LOCAL: (
         "no better response was found, but a utility or a constraint is not concave, or not proved to be, and no bound "
-        "closed. torchgne.check(game) says why. With solve, raise proof_budget=, compare several starts=, or pass "
-        "local=True if a local equilibrium will do."
+        "closed. torchgne.check(game) says why. If branch and bound applies, raise proof_budget=. Else compare "
+        "several starts=, or pass local=True if a local equilibrium will do in place of a proof."
     ),
     Status.INTERRUPTED: "the run was interrupted, and this is its best point. Go on by fit(), or solve from it.",
 }
@@ -39,8 +39,8 @@ _NEARLY = (
 )
 _BEATEN = (
     "progress stopped at a point that is no proved equilibrium. Try solve() with starts=, another "
-    "solver or a larger tol. Leave out a given lr, bring the units nearer 1, and run torchgne.check(game): there "
-    "may be no equilibrium."
+    "solver or a larger tol. Leave out a given lr or a small proof_budget, bring the units nearer 1, and run "
+    "torchgne.check(game): there may be no equilibrium."
 )
 _UNATTAINED = (
     "a player's supremum is not attained: they would move ever nearer to a threshold, and lose by reaching it, so "
@@ -67,6 +67,9 @@ def causes(solution: "Solution") -> Iterator[tuple[str, Tensor, str]]:
         return (solution._codes == CODES[status]) & ~solution.solved
 
     stalled = having(Status.STALLED)
+    if solution._unattained is not None:
+        # That remark says all there is to say of a point that nothing beats.
+        stalled = stalled & ~(solution._unattained & (solution.lower_bound <= solution.tol))
     bound = solution.exploitability
     infeasible = bound.isinf() & (solution.violation > LEVELS[solution.profile.dtype].row_ceiling)
     nearly = (bound <= NEXT_TO * solution.tol) | (solution.lower_bound <= solution.tol)

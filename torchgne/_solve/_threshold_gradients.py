@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._analysis.terms import ranks
-from .._analysis.thresholds import term_sizes
+from .._analysis.thresholds import ranges_on
 from .._certify.code import Code
 from .._certify.deviation import Deviation
 from .._certify.probes.blind_spots import jumps
@@ -20,10 +20,9 @@ from .._certify.profile import Profile
 from .._core import autodiff, comparisons, implicit
 from .._core.problem import Problem
 from .._core.region import Region
-from .._core.sparse import indices, on_host
+from .._core.sparse import indices
 from .._core.surrogates import borrow_derivatives, isolated, limit_order
 from .._core.tensors import AGREEMENT_POWER, finite_or_zero, select
-from .._core.tolerances import CHAINED_ROUNDINGS
 from .._lowered.game import LoweredGame
 
 # Thresholds that involve several variables take a dense system, of at most this many unknowns.
@@ -65,12 +64,10 @@ class Thresholds:
             none = torch.full_like(x, -1, dtype=torch.long)
             return Thresholds(held, inside, none, none, ~inside.any(-1))
 
-        values = on_host(_margins(game, x, x))
         reading = code.reading(forms)
         graph, nodes = reading.graph, reading.outputs.node
-        near = np.abs(values) <= CHAINED_ROUNDINGS * profile.stored_eps * term_sizes(graph, code.origin)(
-            reading.outputs
-        )
+        margins = ranges_on(graph, code.blurred[graph.variables])(reading.outputs)
+        near = (margins.lo <= 0) & (margins.hi >= 0)
         touched = np.zeros(graph.size, bool)
         touched[graph.inputs] = code.flat(inside)[graph.variables]
         (entries,) = (near & graph.spread(np.logical_or, touched)[nodes]).nonzero()

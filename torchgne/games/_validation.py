@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core import autodiff, broadcasting
+from .._core.record.graph import Kind
+from .._core.record.recording import Lost, Recorder, room_for
 from .._core.tensors import finite_or_zero, fixed_uniform, select
 from .._core.tolerances import CHAINED_ROUNDINGS
 from .._lowered.game import LoweredGame
@@ -118,7 +120,18 @@ def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
         if "requires grad" not in str(error):
             raise
         raise broadcasting.detached_error("utilities") from error
-    raise broadcasting.detached_error(f"utilities (of player {int(suspect.nonzero()[0, -1])})")
+    if not _is_read_whole(payoffs, a):
+        raise broadcasting.detached_error(f"utilities (of player {int(suspect.nonzero()[0, -1])})")
+
+
+def _is_read_whole(payoffs: Payoffs, a: Tensor) -> bool:
+    """Then nothing is detached, and a utility that moves without a slope is made of steps."""
+    recorder = Recorder(a, room_for(a))
+    try:
+        recorder.record(payoffs.values)
+    except Lost:
+        return False
+    return not any(recorder.graph.of_kind(Kind.UNKNOWN))
 
 
 def require_unmixed(

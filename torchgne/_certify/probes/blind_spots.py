@@ -29,8 +29,6 @@ _SATURATING = frozenset(
     "exp exp2 expm1 sigmoid expit logsigmoid log_sigmoid softplus tanh erf ndtr log_ndtr softmax".split()  # noqa: SIM905
 )
 
-# A response lies this many times further from a threshold than rounding would put it.
-_PAST_THRESHOLD = 8
 # The lengths beyond a faded slope at which a fall is sought.
 _BEYOND = 10
 
@@ -42,12 +40,13 @@ def jumps(profile: Profile, inside: Tensor | None = None) -> Tensor:
     """
     x, layout, region = profile.x, profile.layout, profile.region
     inward = (x <= region.lower).to(x.dtype) - (x >= region.upper).to(x.dtype)
-    if inside is not None:
-        inward = torch.where(inside & (inward == 0), -_PAST_THRESHOLD * profile.field.sign(), inward)
+    inside = torch.zeros_like(x, dtype=torch.bool) if inside is None else inside & (inward == 0)
+    inward = torch.where(inside, -profile.field.sign(), inward)
     if layout.width > _JUMP_WIDTH or not inward.any():
         return torch.zeros_like(x, dtype=torch.bool)
     # So short that no slope could explain the loss, unless it is infinite, and then it holds the variable as well.
     step = inward * (FEW_ROUNDINGS * profile.stored_eps * x.abs()).clamp_min(torch.finfo(torch.float32).tiny)
+    step = torch.where(inside, 2 * inward * profile.blur, step)
     slots = left_axis(layout.slot == torch.arange(layout.width, device=x.device)[:, None], x.ndim - 1)
     parts = autodiff.chunks(layout.width, x.numel() * profile.game.payoffs.deviation_cost, x)
     losses = -torch.cat([profile.regrets(x + step * slots[part]) for part in parts])

@@ -171,7 +171,8 @@ class Algebra:
             return Form.of(self._nodes(kind, (x,), level.offset, at_kink=at_kink))
 
         taken = Form.constant(level)
-        return self._with(taken, x.node != 0, make, x, taken)
+        # A comparison with an infinite number, as in `isfinite`, has no threshold.
+        return self._with(taken, (x.node != 0) & ~np.isinf(x.offset), make, x, taken)
 
     def choose(self, condition: Form, x: Form, y: Form) -> Form:
         plain = x.where(condition.offset != 0, y)

@@ -13,7 +13,7 @@ from .algebra import Algebra, concatenate
 from .call import Call, Rule, Unreadable
 from .elementary import ATAN, COS, ERF_PLUS_ONE, EXP, LOG, SIGMOID, SIN, SOFTPLUS, TANH, X_LOG_X
 from .graph import Form
-from .switches import either, floored, has_sign
+from .switches import either, floored, has_sign, truncated, truth
 
 # They read no values.
 BLIND = frozenset(
@@ -140,7 +140,12 @@ def _converted(call: Call, name: str) -> Form:
     source, target = getattr(call[name], "dtype", None), call.results[0].dtype
     if call.form(name).is_constant or target.is_floating_point or source in (torch.bool, target):
         return call.form(name)
-    raise Unreadable
+    if target is torch.bool:
+        return truth(call, name)
+    if target not in (torch.int32, torch.int64):
+        # A narrower integer could wrap around.
+        raise Unreadable
+    return truncated(call, name) if call[name].is_floating_point() else call.form(name)
 
 
 # Arithmetic with further arguments.

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import torch
 
 from .algebra import Algebra
 from .call import Call, Rule, Unreadable
 from .elementary import EXP, LOG
 from .graph import Form
-from .switches import negated, truth
+from .switches import negated
 
 
 def _reduction(reduce: Callable[[Algebra, Form], Form]) -> Rule:
@@ -60,7 +61,8 @@ def _extreme(call: Call, sign: float) -> Form | list[Form]:
 
 
 def _all_or_any(call: Call, flip: Callable[[Form], Form]) -> Form | list[Form]:
-    truth(call, "self")
+    if call["self"].dtype is not torch.bool:
+        raise Unreadable
     return _reduction(lambda m, x: flip(m.fold(m.multiply, flip(x))))(call)
 
 

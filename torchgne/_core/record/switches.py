@@ -27,7 +27,8 @@ def has_sign(call: Call, sign: float) -> Form:
 
 def truth(call: Call, name: str) -> Form:
     if getattr(call[name], "dtype", torch.bool) is not torch.bool:
-        return Form.constant(call.constant(name) != 0)
+        m, x, value = call.algebra, call.form(name), call.value(name)
+        return negated(m.multiply(m.switch(Kind.STEP, x, value >= 0), m.switch(Kind.STEP, -x, value <= 0)))
     return call.form(name)
 
 
@@ -55,6 +56,13 @@ def floored(call: Call, x: Form, sign: float = 1.0) -> Form:
     """`sign * floor(sign * x)`, which is what the call gave."""
     taken = sign * as_array(call.results[0])
     return call.algebra.switch(Kind.FLOOR, x.scaled(sign), taken).scaled(sign)
+
+
+def truncated(call: Call, name: str) -> Form:
+    """Rounded towards 0, as a conversion to integers does."""
+    m, x, value = call.algebra, call.form(name), call.value(name)
+    down, up = m.switch(Kind.FLOOR, x, np.floor(value)), -m.switch(Kind.FLOOR, -x, np.floor(-value))
+    return m.choose(m.switch(Kind.STEP, x, value >= 0), down, up)
 
 
 def _round(call: Call) -> Form:
@@ -98,6 +106,7 @@ RULES: dict[str, Rule] = {
     "floor": lambda call: floored(call, call.form("self")),
     "ceil": lambda call: floored(call, call.form("self"), -1),
     "round": _round,
+    "trunc": lambda call: truncated(call, "self"),
     "remainder": _remainder,
     "bucketize": lambda call: _bucket(call, "boundaries"),
     "searchsorted": lambda call: _bucket(call, "sorted_sequence"),
