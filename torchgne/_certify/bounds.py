@@ -21,7 +21,7 @@ from .global_bound import ROUGH, SHARP, GlobalBound, Local, glance, global_bound
 from .global_responses import Responses
 from .probes import brief_search, concavity
 from .probes.brief_search import SEARCHED_IN_FULL
-from .profile import Profile
+from .profile import NEWTON_WIDTH, Profile
 from .response import maximise
 from .stage_code import concave_by_stages
 
@@ -121,10 +121,16 @@ class Bounds(DualBounds):
         game = self.profile.game
         if game.source.is_concave():
             return True
-        if game.payoffs.affine:
+        if game.payoffs.affine or self._has_dense_quadratics():
             # The Hessians are constant, so those at the profile decide.
             return ~concavity.UtilityProbe(self.deviation, self.box).curves_up().any(-1)
         return self.code.by_player(self.code.concave).all(-1)
+
+    def _has_dense_quadratics(self) -> bool:
+        """Then autograd gives the Hessians faster than the graph does. Their test is exact only on a bounded box."""
+        if not MOST_VARIABLES < self.profile.layout.width <= NEWTON_WIDTH or self.profile.game.payoffs.dynamic:
+            return False
+        return self.code.is_quadratic and bool(self.radius.isinf().all())
 
     def _search_everywhere(self, active: Tensor, tol: float | None) -> Tensor:
         """Tells for which instances that decides."""

@@ -12,7 +12,7 @@ from .._analysis.thresholds import may_jump, switches_in
 from .._core.arrays import Array
 from .._core.caching import cached_property
 from .._core.record.algebra import TooLarge
-from .._core.record.graph import Form
+from .._core.record.graph import Form, Kind
 from .._core.record.intervals import Interval
 from .._core.record.recording import TOO_LARGE, Lost, Recorder, room_for
 from .._core.sparse import on_host
@@ -127,6 +127,14 @@ class Code:
         own = (nodes == 0) | (graph.common_label(self.owners[graph.variables])[nodes] == np.arange(self.count))
         self.obstacle = self.obstacle or name or ("" if own.all() else "a term that mixes instances or deviations")
         return own & ~unread
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether all utilities are, and some multiply different variables."""
+        if self.utilities is None or not self.readable.all() or self.utilities.degrees.max() > 2:
+            return False
+        products = self.utilities.graph.of_kind(Kind.PRODUCT)
+        return any((layer.args[0].node != layer.args[1].node).any() for layer in products)
 
     @cached_property
     def concave(self) -> Array:

@@ -29,11 +29,11 @@ def require_independent(
     """
     if not game.certifiable or not might_any(claimed):
         return
-    game.source.require_unmixed(a, claimed if finite is None else claimed | finite)
-    if game.source.built_in or game.payoffs.dynamic:
-        return
     # A proof may have seen only a part of a batch, and does not compare `deviation_utilities` with `utilities`.
-    if proved is not None and not (game.batch_shape or game.payoffs.deviates_at_once or might_any(claimed & ~proved)):
+    unseen = game.batch_shape or game.payoffs.deviates_at_once or game.payoffs.dynamic
+    shown = proved is not None and not (unseen or might_any(claimed & ~proved))
+    game.source.require_unmixed(a, claimed if finite is None else claimed | finite, utilities=not shown)
+    if game.source.built_in or game.payoffs.dynamic or shown:
         return
     a = select(claimed, a, game.probes(1)[0].expand_as(a))
     profile = Profile(game, a)

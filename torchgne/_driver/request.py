@@ -50,12 +50,13 @@ class Options:
         self.end = time.monotonic() + limit
         if self.tol is not None:
             check_positive(self.tol, "tol", or_zero=True)
+        given = vars(self)
         for name in ("max_steps", "restarts", "seed", "proof_budget"):
-            if getattr(self, name) is not None:
-                check_count(getattr(self, name), name, 0)
+            if given[name] is not None:
+                check_count(given[name], name, 0)
         for name in ("local", "require_proof"):
-            if not isinstance(getattr(self, name), bool):
-                raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+            if not isinstance(given[name], bool):
+                raise TypeError(f"{name} must be True or False, got {given[name]!r}")
         if self.local and self.require_proof:
             raise ValueError("give local=True or require_proof=True, not both: a local equilibrium has no proof")
         self.memory_budget = int(check_positive(self.memory_budget, "memory_budget"))

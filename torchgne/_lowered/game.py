@@ -69,10 +69,13 @@ class Source(Protocol):
     def sliced(self, selection: Selection, guess: bool) -> Payoffs | None:
         """The payoffs of a copy with the selected data, if its batch axes are known or, with `guess`, look plain."""
 
-    def require_unmixed(self, a: Tensor, claimed: Tensor, beside: Tensor | None = None) -> None:
+    def require_unmixed(
+        self, a: Tensor, claimed: Tensor, beside: Tensor | None = None, *, utilities: bool = True
+    ) -> None:
         """Raises if the user's code lets instances interact at the profiles `a` of the `claimed` ones.
 
-        `beside` is another profile to evaluate them with, in place of a probe.
+        `beside` is another profile to evaluate them with, in place of a probe. Unless `utilities`, only the
+        constraints are tried.
         """
 
 

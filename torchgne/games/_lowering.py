@@ -218,5 +218,7 @@ class _Source:
         copy.batch_shape = selection.index.shape
         return self.payoffs(copy._frozen())
 
-    def require_unmixed(self, a: Tensor, claimed: Tensor, beside: Tensor | None = None) -> None:
-        _validation.require_unmixed(self.game, a, claimed, beside, self.probes)
+    def require_unmixed(
+        self, a: Tensor, claimed: Tensor, beside: Tensor | None = None, *, utilities: bool = True
+    ) -> None:
+        _validation.require_unmixed(self.game, a, claimed, beside, self.probes, utilities)

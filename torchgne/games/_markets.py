@@ -200,3 +200,6 @@ class Charging(AggregativeGame):
     def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
         price = self.base_price.unsqueeze(-2) + aggregate + self.wear[..., None, None] / 2 * x
         return -(price * x).sum(-1)
+
+    def _is_concave(self) -> bool:
+        return self._is_built_in() and bool((self.wear >= 0).all())

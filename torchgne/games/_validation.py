@@ -135,7 +135,12 @@ def _is_read_whole(payoffs: Payoffs, a: Tensor) -> bool:
 
 
 def require_unmixed(
-    game: PseudoGame, a: Tensor, claimed: Tensor, beside: Tensor | None, probes: Callable[[int], Tensor]
+    game: PseudoGame,
+    a: Tensor,
+    claimed: Tensor,
+    beside: Tensor | None,
+    probes: Callable[[int], Tensor],
+    utilities: bool,
 ) -> None:
     """The checks of `validate` once more, at the profiles `a` of the `claimed` instances."""
     _check_calls(game, lambda: finite_or_zero(a).unsqueeze(0))
@@ -153,4 +158,5 @@ def require_unmixed(
             raise ValueError(
                 f"an {constraint._kind}'s {constraint._letter} cannot be used at the profile in question: {fault}"
             )
-    game._require_unmixed(points)
+    if utilities:
+        game._require_unmixed(points)

@@ -45,7 +45,7 @@ class Algebra:
         """`plain`, with `make` of the masked entries of `args` in their place."""
         if not mask.any():
             return plain
-        shape = np.broadcast_shapes(plain.shape, mask.shape, *(argument.shape for argument in args))
+        shape = np.broadcast(mask, *(part for form in (plain, *args) for part in form.parts())).shape
         if mask.all():
             made = make(*(argument.expand(shape).map(np.ravel) for argument in args))
             return made.expand((math.prod(shape),)).map(lambda part: part.reshape(shape))

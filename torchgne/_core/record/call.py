@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arrays import Array
+from ..caching import cached_property
 from ..transforms import Schema
 from .algebra import Algebra
 from .graph import Form
@@ -47,7 +48,7 @@ class Call:
     def __getitem__(self, name: str) -> Any:
         return self.named.get(name)
 
-    @property
+    @cached_property
     def tensors(self) -> list[Tensor]:
         values = [value for name, value in self.named.items() if name != "out"]
         items = (item for value in values for item in (value if isinstance(value, (list, tuple)) else (value,)))

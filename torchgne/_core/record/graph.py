@@ -35,7 +35,7 @@ class Form:
 
     @property
     def is_constant(self) -> bool:
-        return self.node is _NONE or not self.node.any()
+        return self.node is _NONE or not np.count_nonzero(self.node)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,6 +48,8 @@ class Form:
         return Form(function(self.node), function(self.scale), function(self.offset))
 
     def expand(self, shape: tuple[int, ...]) -> "Form":
+        if self.node.shape == self.scale.shape == self.offset.shape == shape:
+            return self
         return self.map(lambda part: part if part.shape == shape else np.broadcast_to(part, shape))
 
     def __getitem__(self, index: Any) -> "Form":
