@@ -62,6 +62,7 @@ nav:
       - proofs.md
       - solvers.md
       - training.md
+      - neural.md
       - gradients.md
       - scaling.md
       - extending.md

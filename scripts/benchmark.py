@@ -2,11 +2,11 @@
 
     python scripts/bootstrap.py benchmark [--only NAME ...] [--quick] [--device cuda]
 
-Everything runs in float64. The sides take turns in one warm process, on the same threads: one for the small games,
-and all for the others. Ours includes the certificate. Peak memory, the cold start, the growth and the compilation are
-each measured in a fresh process, and a peer's never loads torch. The rows for Sioux Falls and Anaheim need the
-environment variable TNTP_FOLDER, a folder with their files. With --device, our side runs there; the peers, the
-compilation and the memory that is reported stay those of the CPU.
+All but the rows for training run in float64. The sides take turns in one warm process, on the same threads: one for
+the small games, and all for the others. Ours includes the certificate. Peak memory, the cold start, the growth and the
+compilation are each measured in a fresh process, and a peer's never loads torch. The rows for Sioux Falls and Anaheim
+need the environment variable TNTP_FOLDER, a folder with their files. With --device, our side runs there; the peers, the
+rows for training, the compilation and the memory that is reported stay those of the CPU.
 """
 
 import argparse
@@ -29,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import peers  # noqa: E402
 import torch  # noqa: E402
+import training_costs  # noqa: E402
 from dynamic_models import DYNAMIC_MODELS, Horizon, closed_loop  # noqa: E402
 from economic_models import ECONOMIC_MODELS  # noqa: E402
 from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
@@ -165,8 +166,17 @@ def scaling(task: str) -> None:
     )
 
 
+def training(quick: bool) -> None:
+    torch.set_num_threads(1)
+    print("| Work | Ours | Bare torch | Ratio | Difference |")
+    for pair in training_costs.pairs(quick):
+        ours, bare, times, difference = training_costs.measure(pair, quick)
+        row(pair.title, show(ours), show(bare), f"{times:.2f}", f"{difference:.0e}")
+    torch.set_num_threads(THREADS)
+
+
 def main() -> None:
-    extras = [*GROWTH, "closed-loop", "compile"]
+    extras = [*GROWTH, "training", "closed-loop", "compile"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
     parser.add_argument("--quick", action="store_true", help="tiny instances, once each: only shows that it runs")
@@ -184,6 +194,8 @@ def main() -> None:
     for name in WORKLOADS:
         if name in options.only:
             compare(name, options.quick)
+    if "training" in options.only:
+        training(options.quick)
     if options.quick:
         return
     for task in GROWTH:

@@ -6,6 +6,7 @@ python3 scripts/bootstrap.py lint         run ruff and mypy
 python3 scripts/bootstrap.py docs         build the manual as a site, in build/site
 python3 scripts/bootstrap.py reproduce [...]   run the paper's experiments
 python3 scripts/bootstrap.py benchmark [...]   time torchgne beside its peers
+python3 scripts/bootstrap.py compare [...]     compare optimizers over games and seeds, in TensorBoard
 python3 scripts/bootstrap.py sweep [...]       solve seeded hard games, judged by NumPy and SciPy
 python3 scripts/bootstrap.py oldest [...]      run some tests on the oldest declared versions, in build/oldest. It
                                                needs micromamba, mamba or conda. Further arguments replace those tests
@@ -41,6 +42,7 @@ TASKS = {
     "docs": (".[dev]", [["-m", "mkdocs", "build"]]),
     "reproduce": (".", [["scripts/reproduce.py"]]),
     "benchmark": (".[bench]", [["scripts/benchmark.py"]]),
+    "compare": (".", [["scripts/compare.py"]]),
     "sweep": (".[dev]", [["scripts/sweep.py"]]),
 }
 

@@ -10,12 +10,16 @@ from ._solve import EquilibriumLayer, RecedingHorizon, equilibria, solve
 from .games import AggregativeGame, DynamicGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
 from .measures import (
     Certificate,
+    ExploitabilityEstimate,
     best_response,
     certify,
+    estimate_exploitability,
     exploitability,
+    exploitability_lower_bound,
     projected_gradient_norm,
     regularized_exploitability,
 )
+from .optim._backward import backward
 from .training import Solution, Status, Trainer
 
 __version__ = "0.1.0"
@@ -29,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "DynamicGame",
     "EquilibriumLayer",
+    "ExploitabilityEstimate",
     "FunctionalGame",
     "ModuleGame",
     "NetworkGame",
@@ -37,12 +42,15 @@ __all__ = [
     "Solution",
     "Status",
     "Trainer",
+    "backward",
     "best_response",
     "certify",
     "check",
     "constraints",
     "equilibria",
+    "estimate_exploitability",
     "exploitability",
+    "exploitability_lower_bound",
     "games",
     "optim",
     "projected_gradient_norm",

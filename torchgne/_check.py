@@ -20,7 +20,8 @@ from ._core.tensors import WIDE, finite_or_zero, left_axis, norm
 from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
 from ._methods.draws import random_starts
-from .games import PseudoGame
+from .games import ModuleGame, PseudoGame
+from .games._jumps import hidden_jump
 from .games._lowering import lower_checked, require_game
 
 _POINTS = 6
@@ -82,7 +83,10 @@ def check(game: PseudoGame) -> CheckReport:
 def _findings(source: PseudoGame) -> Iterator[_Finding]:
     game = lower_checked(source, lasting=True)
     if not game.certifiable:
-        game.payoffs.field(game.probes(1)[0])
+        profile = game.probes(1)[0]
+        if isinstance(source, ModuleGame) and (jump := hidden_jump(source, profile)):
+            yield "gradients", True, jump
+        game.payoffs.field(profile)
         yield "concavity", False, "a ModuleGame is not taken to be concave, and is never certified."
         return
     if getattr(source, "_native_ndim", None) is not None:

@@ -23,6 +23,9 @@ SOLVERS = {
     "Extragradient": optim.Extragradient,
     "Extragradient fixed": functools.partial(optim.Extragradient, lr=0.01),
     "primal-dual": functools.partial(optim.Extragradient, primal_dual=True),
+    "Simultaneous": functools.partial(optim.Simultaneous, lr=0.01),
+    "Alternating": functools.partial(optim.Alternating, lr=0.01),
+    "Optimistic": functools.partial(optim.Optimistic, lr=0.01),
     "AMPQP": functools.partial(optim.AMPQP, **SHORT),
     "AMPAL": functools.partial(optim.AMPAL, **SHORT),
     "AMPAL fixed": functools.partial(optim.AMPAL, lr=0.1, **SHORT),
@@ -215,8 +218,10 @@ def test_grad_scaler_is_refused():
         (lambda g, a: optim.EDA([a], "game"), "game must be a PseudoGame"),
         (lambda g, a: optim.EDA([a], g, projection=lambda x: x[0]).step(), "projection must return"),
         (
-            lambda g, a: optim.EDA([{"params": [start(g, rand(2, 1))], "lr": lr} for lr in (0.1, 0.1, 0.2)], g, lr=0.1),
-            "weighted equilibrium",
+            lambda g, a: optim.AMPAL(
+                [{"params": [start(g, rand(2, 1))], "lr": lr} for lr in (0.1, 0.1, 0.2)], g, lr=0.1
+            ),
+            "groups differ in lr",
         ),
         (lambda g, a: optim.EDA([start(g, rand(3))], tg.games.load("A.8")), "general pseudo-game.*Newton"),
         (lambda g, a: optim.ADA([start(g, rand(3))], tg.games.load("A.8")), "general pseudo-game.*Newton"),

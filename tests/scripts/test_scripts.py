@@ -1,6 +1,7 @@
 import csv
 import importlib
 import json
+import math
 import pickle
 import subprocess
 import sys
@@ -59,6 +60,38 @@ def test_a_network_learns_equilibria(script):
     assert after < before / 10
 
 
+def test_a_network_learns_equilibria_against_an_adversary(script, tmp_path):
+    before, after, error = script("learned_adversary", tmp_path / "adversary.png", 300)
+    assert after < before / 100 and error < 0.1
+
+
+def test_bidders_learn_to_bid_half(script, tmp_path):
+    distance, estimates = script("auction", tmp_path / "auction.png", 600)
+    assert distance < 0.01 and estimates[0] > 0.1 and abs(estimates[-1]) < 1e-3
+
+
+def test_the_gan_runs_and_alternating_is_the_plain_loop(script, tmp_path):
+    modes = script("gan", tmp_path / "gan.png", 3, 1)
+    gan = importlib.import_module("gan")
+    assert set(modes) == set(gan.METHODS) and gan.covered(gan.MODES[:5].repeat(20, 1)) == 5
+    close(*(gan.samples_after(method, 0, 30) for method in ("plain Adam", "Alternating")), 1e-5)
+
+
+def test_optimizers_are_compared_by_steps_gradients_and_time(script, tmp_path):
+    (own := tmp_path / "mine.py").write_text("from tests.test_extensions import Reflected\n")
+    optimizers = ["EDA", "Simultaneous:lr=5/0.1,base=SGD", f"{own}:Reflected", "ADA:geometry=entropy,lr=0.1"]
+    arguments = ["--games", "cournot", "--seeds", "2", "--gradients", "100", "--log-dir", str(tmp_path / "log")]
+    eda, plain, reflected, refused = script("compare", [*arguments, "--points", "2", "--optimizers", *optimizers])
+    assert plain["options"] == "lr=0.1,base=SGD" and plain["exploitability"] < 1e-6
+    assert reflected["gradients"] == 100 and "steps" not in refused
+    log = Board(tmp_path / "log/median/EDA")
+    for axis in ("steps", "gradients", "milliseconds"):
+        end = log.curve(f"cournot/log10_last_by_{axis}")[-1]
+        close([end.step, end.value], [round(eda[axis]), math.log10(eda["last"])], 1e-4)
+    with pytest.raises(SystemExit):
+        script("compare", arguments)
+
+
 def test_sgd_cycles_where_ours_converges(script):
     sgd, ours = script("adversarial")
     assert sgd > 1 and ours < 0.05
@@ -93,7 +126,10 @@ def test_quick_reproduction(script, tmp_path):
 def test_quick_benchmark_checks_its_answers(monkeypatch):
     monkeypatch.delenv("TNTP_FOLDER", raising=False)
     command = [sys.executable, ROOT / "scripts/benchmark.py", "--quick"]
-    rows = [line.split("|") for line in subprocess.check_output(command, encoding="utf-8").splitlines()[2:]]
+    solving, training = subprocess.check_output(command, encoding="utf-8").split("| Work | Ours | Bare torch |")
+    rows = [line.split("|") for line in solving.splitlines()[2:]]
+    differences = [float(line.split("|")[5]) for line in training.splitlines()[1:] if "lower_bound" not in line]
+    assert len(differences) == 8 and max(differences) < 1e-4
     errors = [float(row[3]) for row in rows if row[3].strip()]
     assert len(errors) == 32 and max(errors) < 1e-8
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,8 @@ CASES = {
     "adaptive, with multipliers": (tg.optim.Extragradient, None, {}),
     "EDA": (tg.optim.EDA, None, {"find_unused_parameters": True}),
     "ADA": (tg.optim.ADA, 0.05, {"static_graph": True}),
+    "Adam, with multipliers": (partial(tg.optim.EDA, base=torch.optim.Adam, max_grad_norm=1.0), 0.05, {}),
+    "in turn, with Adam": (partial(tg.optim.Alternating, base=torch.optim.Adam, steps=(1, 2)), 0.05, {}),
     "one wrapped, checkpointed": (tg.optim.Extragradient, 0.1, {}),
 }
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core import deadline, transforms
 from .._core.host import any_of_each, might_any
-from .._core.tensors import WIDE, select
+from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, norm, select
+from .._core.tolerances import ROUNDINGS
 from .._lowered.equilibrium import own_forces
 from .._lowered.game import LoweredGame
 from .bounds import Bounds
@@ -17,12 +18,14 @@ from .global_bound import GlobalBound
 from .probes import blind_spots
 from .probes.second_order import check_nearby
 from .profile import Profile
-from .rule import NEXT_TO
+from .rule import NEXT_TO, allowed_gain
 from .status import CODES, Status
 from .verdict import Verdict
 
 # At a sharp point the first-order bound is next to the tolerance. That of float32 is wide, and so it must be nearer.
 _FLOAT32_SHARPNESS = 4.0
+# A neural player's stake is how their utility changes when all weights move by this share.
+_STAKE_MOVE = 0.1
 
 
 def assess(
@@ -212,6 +215,29 @@ def _assess_locally(profile: Profile, y: Tensor | None, tol: float | None) -> Ve
     """A game of modules gets a lower bound only, and its profile is never moved."""
     bounds = Bounds(profile, "ve")
     bounds.estimate_locally()
-    verdict = _verdict(bounds, bounds.multipliers if y is None else y, tol, torch.zeros_like(profile.feasible))
-    verdict.estimate, verdict.each = bounds.lower.nan_to_num(math.inf), torch.ones_like(verdict.each)
+    y = bounds.multipliers if y is None else y
+    verdict = replace(
+        Verdict.unjudged(profile.game, profile.a, Status.OUT_OF_STEPS),
+        y=y,
+        residual=_residual(profile, y),
+        response=bounds.response.to(profile.a.dtype),
+        lower=bounds.lower,
+        estimate=bounds.lower.nan_to_num(math.inf),
+        tol=_negligible_gain(profile) if tol is None else torch.full_like(profile.violation, tol),
+        feasible=profile.feasible,
+        finite=profile.finite,
+        variational=torch.ones_like(profile.finite),
+        each=torch.ones_like(profile.finite),
+    )
+    if verdict.local.any() and profile.game.source.warns_of_jumps(profile.a):
+        verdict.each = ~verdict.each
     return verdict
+
+
+def _negligible_gain(profile: Profile) -> Tensor:
+    """The rule's tolerance, with stakes taken from the utilities' values: a sum over weights would grow with them."""
+    way = fixed_uniform(profile.x.shape[-1:], profile.x, seed=53) - 0.5
+    nearby = profile.x.lerp(way / norm(way), _STAKE_MOVE)
+    stakes = finite_or_zero(profile.game.precisely(profile.game.payoffs.values, nearby) - profile.utilities).abs()
+    rounding = ROUNDINGS * profile.eps * finite_or_zero(profile.utilities).abs()
+    return allowed_gain(stakes, rounding, profile.game.dtype).sum(-1)

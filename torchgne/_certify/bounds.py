@@ -22,7 +22,7 @@ from .global_responses import Responses
 from .probes import brief_search, concavity
 from .probes.brief_search import SEARCHED_IN_FULL
 from .profile import NEWTON_WIDTH, Profile
-from .response import maximise
+from .response import attained, maximise
 from .stage_code import concave_by_stages
 
 # The steps, the radius and the accuracy of the ascent behind a local estimate.
@@ -57,12 +57,27 @@ class Bounds(DualBounds):
         """Where branch and bound has brought the two bounds together."""
         return self.searched if self.everywhere is None else self.searched & self.everywhere.is_tight(self.lower)
 
-    def use_best_response(self, active: Tensor | None = None, max_steps: int | None = None) -> None:
-        super().use_best_response(active, max_steps)
+    def use_best_response(
+        self, active: Tensor | None = None, max_steps: int | None = None, start: Tensor | None = None
+    ) -> None:
+        super().use_best_response(active, max_steps, start)
         if self.deviation.region.smooth and self.proved.any() and not self._concave_by_stages:
             # It may have put a price on a row that had none.
             lost = self.proved & ~self.searched & self._has_bent_rows()
             self.proved, self.concave = self.proved & ~lost, self.concave & ~lost
+
+    def use_suggestion(self, response: Tensor, max_steps: int | None) -> None:
+        """The search starts from it where it is feasible and no worse than staying, and its own gain counts."""
+        deviation = self.deviation
+        x = deviation.region.clamp(deviation.from_profile(response))
+        x = select(x.isfinite().all(-1), x, deviation.origin)
+        gain = attained(deviation, x, deviation.gain(x))
+        usable = gain > self._lower
+        if self._grow:
+            self._radius = select(usable, self._radius.maximum(2 * (x - deviation.origin).abs()), self._radius)
+        usable = usable & (x == x.clamp(*self.box)).all(-1)
+        self.use_best_response(None, max_steps, select(usable, x, deviation.origin))
+        self._take_response(x, gain.masked_fill(~usable, -math.inf), self.profile.finite)
 
     @cached_property
     def _concave_by_stages(self) -> bool:
@@ -227,10 +242,18 @@ class Bounds(DualBounds):
                 found = found | block.prices_outsiders(layout, x, y)
         return found
 
-    def estimate_locally(self) -> None:
+    @property
+    def radius(self) -> Tensor:
+        if self.profile.game.certifiable:
+            return super().radius
+        return self._radius.flatten(-1 if self.deviation.joint else -2).amin(-1)
+
+    def estimate_locally(self, max_steps: int | None = None) -> None:
         """A lower bound from a few ascent steps near the profile, for games that cannot be certified."""
         deviation, region = self.deviation, self.deviation.region
-        reach = _LOCAL_RADIUS * duality.length(deviation.origin).unsqueeze(-1)
+        if self._grow:
+            self._radius = _LOCAL_RADIUS * duality.length(deviation.origin).unsqueeze(-1).expand_as(deviation.origin)
+        reach = self._radius
         center = region.clamp(deviation.origin)
         plain = [block for block in region.blocks if not block.is_smooth]
         nearby = Region(region.lower.maximum(center - reach), region.upper.minimum(center + reach), plain)
@@ -243,7 +266,7 @@ class Bounds(DualBounds):
 
         found = ascend(
             objective, lambda x, near: projection.project(nearby, x, deviation.eps, near).x, deviation.origin,
-            deviation.origin, accuracy=_LOCAL_ACCURACY, max_steps=_LOCAL_STEPS,
+            deviation.origin, accuracy=_LOCAL_ACCURACY, max_steps=_LOCAL_STEPS if max_steps is None else max_steps,
         )  # fmt: skip
         self._x, self._lower = select(found.value > 0, found.x, deviation.origin), found.value.clamp_min(0)
 
@@ -255,11 +278,16 @@ def tight_bounds(
     reg: float = 0.0,
     radius: float | None = None,
     max_steps: int | None = None,
+    suggested: Tensor | None = None,
 ) -> Bounds:
     bounds = Bounds(profile, kind, reg=reg, radius=radius, judged=False)
     if profile.game.certifiable:
-        bounds.use_best_response(max_steps=max_steps)
+        if suggested is None:
+            bounds.use_best_response(max_steps=max_steps)
+        else:
+            bounds.use_suggestion(suggested, max_steps)
         bounds.examine()
     else:
-        bounds.estimate_locally()
+        profile.game.source.warns_of_jumps(profile.a)
+        bounds.estimate_locally(max_steps)
     return bounds

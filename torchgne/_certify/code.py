@@ -14,13 +14,10 @@ from .._core.caching import cached_property
 from .._core.record.algebra import TooLarge
 from .._core.record.graph import Form, Kind
 from .._core.record.intervals import Interval
-from .._core.record.recording import TOO_LARGE, Lost, Recorder, room_for
+from .._core.record.recording import TOO_LARGE, Lost, Recorder, may_fit, room_for
 from .._core.sparse import on_host
 from .._core.tensors import join
 from .deviation import Deviation
-
-# Even a short function reads and makes this many entries for each that it is given.
-_LEAST_PASSES = 8
 
 
 @dataclass
@@ -106,8 +103,7 @@ class Code:
     def recorded(self) -> Form | None:
         """The utilities on the recorder's graph, one for each owner; `None` if nothing could be read."""
         profile, game = self.profile, self.profile.game
-        copies = game.payoffs.deviation_cost // game.payoffs.evaluation_cost
-        if _LEAST_PASSES * copies * profile.x.numel() > self._room:
+        if not may_fit(profile.x, game.payoffs.deviation_copies):
             self.obstacle = TOO_LARGE
             return None
         outputs = self.record(profile.deviating)

@@ -213,13 +213,15 @@ class DualBounds:
         self._negligible = self._negligible.maximum(negligible.masked_fill(~together(balance.where_open), -math.inf))
         self._own_blurred = self._own_blurred | balance.to_rounding
 
-    def use_best_response(self, active: Tensor | None = None, max_steps: int | None = None) -> None:
+    def use_best_response(
+        self, active: Tensor | None = None, max_steps: int | None = None, start: Tensor | None = None
+    ) -> None:
         deviation = self.deviation
         active = self.profile.finite if active is None else active & self.profile.finite
         if not active.any() or deadline.expired():
             return
         chosen = deviation.from_instances(active)
-        found = respond(deviation, self._radius, chosen, max_steps, grow=self._grow)
+        found = respond(deviation, self._radius, chosen, max_steps, grow=self._grow, start=start)
         # A bound for a smaller radius does not cover a larger one.
         widened = (found.radius > self._radius).any(-1)
         self._upper, self._first_order = (b.masked_fill(widened, math.inf) for b in (self._upper, self._first_order))

@@ -23,7 +23,7 @@ _NEWTON_STEPS, _SEARCH_STEPS, _ASCENT_STEPS = 100, 40, 500
 # A local search keeps near its start by a barrier this small.
 _SEARCH_BARRIER = 1e-3
 # Bounds that differ by more than this share of the gain are worth a second solve.
-_LOOSE = 1e-8
+LOOSE = 1e-8
 
 
 @dataclass
@@ -94,9 +94,17 @@ def attained(deviation: Deviation, x: Tensor, gain: Tensor, y: Tensor | None = N
     return torch.where(deviation.allows(x) & ~sure.isnan(), sure, -math.inf)
 
 
-def respond(deviation: Deviation, radius: Tensor, active: Tensor, max_steps: int | None, *, grow: bool) -> Response:
-    """The best response within `radius`. With `grow`, the radius widens while the response runs into it."""
-    found = _best_within(deviation, radius, deviation.origin, active, max_steps, grow)
+def respond(
+    deviation: Deviation,
+    radius: Tensor,
+    active: Tensor,
+    max_steps: int | None,
+    *,
+    grow: bool,
+    start: Tensor | None = None,
+) -> Response:
+    """The best response within `radius`, from `start` or the profile. With `grow`, the radius widens at need."""
+    found = _best_within(deviation, radius, deviation.origin if start is None else start, active, max_steps, grow)
     for factor in _RADIUS_GROWTH:
         widen = found.cramped
         if not widen.any() or deadline.expired():
@@ -115,7 +123,7 @@ def _is_loose(deviation: Deviation, found: Response) -> Tensor:
     worthwhile = deviation.from_players(deviation.profile.tolerance.gains)
     # Staying put gains 0, so a small upper bound leaves nothing to find.
     gap = torch.where(deviation.from_instances(deviation.profile.feasible), found.gap.fmin(found.upper), found.gap)
-    return ~found.cramped & ~(gap <= worthwhile + _LOOSE * finite_or_zero(found.lower).abs())
+    return ~found.cramped & ~(gap <= worthwhile + LOOSE * finite_or_zero(found.lower).abs())
 
 
 def _tighter(new: Response, old: Response, where: Tensor) -> Response:

@@ -30,9 +30,9 @@ class Ascended:
     evaluations: Tensor
 
 
-def first_step(x: Tensor, slope: Tensor) -> Tensor:
-    """A step size that moves `x` by a hundredth of its length, or of 1."""
-    return (_FIRST_MOVE * norm(x).clamp_min(1) / norm(slope)).nan_to_num(1.0, 1.0).clamp_min(1 / STEP_RANGE)
+def first_step(x: Tensor, slope: Tensor, share: float = _FIRST_MOVE) -> Tensor:
+    """A step size that moves `x` by this share of its length, or of 1."""
+    return (share * norm(x).clamp_min(1) / norm(slope)).nan_to_num(1.0, 1.0).clamp_min(1 / STEP_RANGE)
 
 
 def spectral_step(move: Tensor, change: Tensor, step: Tensor) -> Tensor:
@@ -52,13 +52,14 @@ def ascend(
     max_steps: int,
     step: Tensor | None = None,
     active: Tensor | None = None,
+    first_move: float = _FIRST_MOVE,
 ) -> Ascended:
     """Ascends from a feasible `x` until a step is below `accuracy` times the distance from `anchor`.
 
     `project(point, near)` projects, given a projected point nearby.
     """
     value, _, slope = objective(x)
-    step = first_step(x, slope) if step is None else step
+    step = first_step(x, slope, first_move) if step is None else step
     running = value.isfinite() if active is None else active & value.isfinite()
     reference, evaluations = value, running.long()
     longest = step

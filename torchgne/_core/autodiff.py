@@ -7,7 +7,7 @@ Jacobians use the same fact: copies of the point go on a new left axis, one copy
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from torch.overrides import TorchFunctionMode
 from . import deadline, transforms
 from .tensors import finite_or_zero, fixed_uniform, left_axis
 from .tolerances import CHAINED_ROUNDINGS
+
+Result = TypeVar("Result")
 
 # Entries of the stacked copies handed to one call of a user function. Much larger temporaries miss the caches.
 _CPU_CHUNK = 2**21
@@ -68,7 +70,7 @@ class _CloneInferenceTensors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def traced(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
+def traced(function: Callable[..., Result], *inputs: Any) -> Result:
     """Calls `function`, even if it captured tensors made in inference mode, which autograd refuses."""
     try:
         return function(*inputs)

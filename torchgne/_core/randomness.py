@@ -1,6 +1,8 @@
 """The states of the global random generators."""
 
+import contextlib
 import random
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -40,3 +42,13 @@ def set_all(states: dict[str, Any], device: torch.device) -> None:
     set_torch(states["torch"][: 2 if states["device"] == device.type else 1], device)
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])
+
+
+@contextlib.contextmanager
+def restored(device: torch.device) -> Iterator[None]:
+    """Whatever is drawn inside will be drawn again."""
+    states = of_all(device)
+    try:
+        yield
+    finally:
+        set_all(states, device)

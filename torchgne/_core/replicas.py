@@ -5,7 +5,7 @@ branches, steps and multipliers, without a word about it in any method.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import MethodType
 from typing import Any
 
@@ -42,8 +42,8 @@ class _Share(torch.autograd.Function):
         return _Mean.apply(weights, ctx.group), None
 
 
-def _wrappers(module: nn.Module) -> list[DistributedDataParallel]:
-    return [part for part in module.modules() if isinstance(part, DistributedDataParallel)]
+def wrappers_among(modules: Iterable[nn.Module]) -> list[DistributedDataParallel]:
+    return [module for module in modules if isinstance(module, DistributedDataParallel)]
 
 
 def _pass_on(wrapper: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any:
@@ -53,10 +53,10 @@ def _pass_on(wrapper: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any
 
 
 @contextlib.contextmanager
-def wrappers_silenced(module: nn.Module) -> Iterator[None]:
+def silenced(wrappers: Sequence[DistributedDataParallel]) -> Iterator[None]:
     """`DistributedDataParallel` waits for `.grad`s that never come, so it is left to pass calls on."""
     with contextlib.ExitStack() as stack:
-        for wrapper in _wrappers(module):
+        for wrapper in wrappers:
             if "forward" not in vars(wrapper):
                 vars(wrapper)["forward"] = MethodType(_pass_on, wrapper)
                 stack.callback(vars(wrapper).pop, "forward")
@@ -64,10 +64,10 @@ def wrappers_silenced(module: nn.Module) -> Iterator[None]:
 
 
 class Replicas:
-    """The ranks over which the parts of a module are wrapped. With no wrapper, this process alone."""
+    """The ranks over which some of the modules are wrapped. With no wrapper, this process alone."""
 
-    def __init__(self, module: nn.Module) -> None:
-        wrappers = _wrappers(module)
+    def __init__(self, modules: Iterable[nn.Module] = ()) -> None:
+        wrappers = wrappers_among(modules)
         groups = [wrapper.process_group for wrapper in wrappers]
         self._device = next(wrappers[0].parameters()).device if wrappers else torch.device("cpu")
         if len({tuple(dist.get_process_group_ranks(group)) for group in groups}) > 1:
@@ -77,6 +77,9 @@ class Replicas:
 
     def mean(self, own: Tensor) -> Tensor:
         return own if self.count == 1 else _Mean.apply(own, self._group)
+
+    def any(self, own: Tensor) -> bool:
+        return bool(self.mean(own.any().float()) > 0)
 
     def averaged(self, function: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
         return function(a) if self.count == 1 else self.mean(function(_Share.apply(a, self._group)))

@@ -50,6 +50,26 @@ def limit_order(x: Tensor, order: int, message: str) -> Tensor:
     return x + _Remainder.apply(x, order, message)
 
 
+class _KnownGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, value: Tensor, gradient: Tensor, message: str) -> Tensor:
+        ctx.save_for_backward(x, gradient)
+        ctx.message = message
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        x, gradient = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            gradient = gradient + _Remainder.apply(x, 0, ctx.message)
+        return grad.unsqueeze(-1) * gradient, None, None, None
+
+
+def with_gradient(value: Tensor, x: Tensor, gradient: Tensor, message: str) -> Tensor:
+    """`value`, `(...)`, with this gradient in `x`, `(..., D)`. A second derivative raises an error with the message."""
+    return _KnownGradient.apply(x, value, gradient, message)
+
+
 def refuse_derivatives(value: Tensor, data: Tensor, message: str) -> Tensor:
     """`value`, whose derivative in any tensor that the number `data` depends on raises an error with this message."""
     return value.detach() + _Remainder.apply(data, 0, message).to(value.dtype)

@@ -23,6 +23,8 @@ ORIGIN_SIZE = 1e-6
 # Two profiles that differ by less than this share of their size are the same equilibrium.
 SAME_PROFILE = 1e-4
 
+# The share of the way to the centre that takes a profile off a bound where a game or a step is undefined.
+INWARD = 0.01
 # The share of the promised progress that a step must bring (Armijo 1966).
 ARMIJO = 1e-4
 # Complementarity stays above this share of the residual, which keeps interior iterates off the boundary.

@@ -11,9 +11,9 @@ import importlib
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,6 +28,7 @@ _NO_VMAP = (
     "batch_shape: one call then treats all instances, and the gradient of a sum over them holds each one's own."
 )
 _REPLACING_STANCE = threading.Lock()
+Mode = TypeVar("Mode", bound="DispatchMode")
 
 
 class _ThreadStance(threading.local):
@@ -68,7 +69,7 @@ class DispatchMode(TorchDispatchMode):
     torch's own `__enter__` keeps the compiler out by flags for the whole process, which two threads can leave set.
     """
 
-    def __enter__(self) -> "DispatchMode":
+    def __enter__(self: Mode) -> Mode:
         self._exits = contextlib.ExitStack()
         self._exits.enter_context(uncompiled())
         _push_mode(self)
@@ -119,6 +120,30 @@ def schema_of(operation: Any) -> Schema:
         schema.is_mutable,
         torch.Tag.nondeterministic_seeded in operation.tags,
     )
+
+
+def flattened(tensors: Sequence[Tensor]) -> Tensor:
+    """A copy of their entries in one vector. This and the next two save a call from Python for each tensor."""
+    flat = torch._C._nn.flatten_dense_tensors(list(tensors))
+    return flat.clone() if len(tensors) == 1 else flat
+
+
+def unflattened(flat: Tensor, like: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Views of the vector in those tensors' shapes."""
+    return torch._C._nn.unflatten_dense_tensors(flat, list(like))
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    torch._foreach_copy_(list(targets), list(sources))
+
+
+def version(tensor: Tensor) -> int:
+    """It grows with each write to the tensor."""
+    return tensor._version
+
+
+def has_hooks(tensor: Tensor) -> bool:
+    return bool(tensor._backward_hooks)
 
 
 def storage_identity(storage: torch.UntypedStorage) -> int:

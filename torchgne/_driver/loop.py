@@ -68,8 +68,7 @@ def _loop(run: Run, due: Schedule, observer: Observer, taken: int, interrupts: I
     def stops() -> bool:
         return observer.stops(run, observer.stopped or interrupts.requested or deadline.expired())
 
-    # An empty set or a finished start shows at once, unless the optimizer will tell by itself.
-    evaluated = run.watched or not run.self_ending
+    evaluated = run.assesses_start
     if evaluated:
         evaluate()
     while not stops() and (moving := run.moving()).any():

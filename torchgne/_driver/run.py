@@ -59,6 +59,10 @@ class Run:
         self.defers = self.passive = False
         self.best: Verdict | None = None
         self.latest: Verdict | None = None
+        # For the log: the latest verdict on each of the optimizer's candidates.
+        self.candidates: list[Verdict] = []
+        # An empty set or a finished start shows at once, unless the optimizer will tell by itself.
+        self.assesses_start = watched or not self.self_ending
         self._assessed_at = self._improved_at = self.steps
         self._record = torch.full_like(like, math.inf, dtype=torch.float64)
         self._start_length = duality.length(self.last_profile)
@@ -135,12 +139,16 @@ class Run:
             self.best = None
         latest = self.consider(profile, y, self.optimizer._choices())
         if self.passive and self.moving().any():
-            self.latest = latest
+            self.latest, self.candidates = latest, [latest]
             return
+        candidates = [latest]
         for other in others if self.game.certifiable else ():
-            if not torch.equal(other, profile):
-                verdict = self.consider(other, y)
-                latest = verdict.where(verdict.beats(latest), latest)
+            candidates.append(candidates[0] if torch.equal(other, profile) else self.consider(other, y))
+            if candidates[-1] is not candidates[0]:
+                latest = candidates[-1].where(candidates[-1].beats(latest), latest)
+        if self.watched and len(candidates) == len(self.candidates) and might_any(self.ended):
+            candidates = [old.where(self.ended, new) for old, new in zip(self.candidates, candidates)]
+        self.candidates = candidates if self.watched else []
         assert self.best is not None
         was_running = ~self.ended
         self.broken = self.broken | (was_running & ~profile.isfinite().all(-1))

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from .._core.blocks import Block
+from .._core.caching import cached_property
 from .._core.layout import Layout
 from .._core.ownership import Ownership
 from .._core.region import Region
 from .._core.selection import Selection
+from .._core.simplices import Simplices, fixes_sums
 from .._core.tensors import fixed_uniform, join
 
 
@@ -20,7 +22,8 @@ from .._core.tensors import fixed_uniform, join
 class Compiled:
     """A constraint's bounds, each `(..., D)`, and rows. `shown` picks the rows that users see.
 
-    The rows that are `off` have an infinite limit. The block holds a constant in their place.
+    The rows that are `off` have an infinite limit. The block holds a constant in their place. `simplices` is the
+    same set in a simpler form, if it has one.
     """
 
     lower: Tensor | None = None
@@ -28,6 +31,7 @@ class Compiled:
     block: Block | None = None
     shown: Tensor | None = None
     off: Tensor | None = None
+    simplices: Simplices | None = None
 
     def bounds(self) -> list[tuple[int, Tensor, Tensor]]:
         """Per side: its sign, the bound, and a `(D,)` mask, on the CPU, of where any instance has a finite one."""
@@ -59,13 +63,22 @@ class ConstraintSet:
 
     def __init__(self, parts: Sequence[Compiled], layout: Layout, like: Tensor) -> None:
         self.parts, self.layout, self._like = list(parts), layout, like
+
+    @cached_property
+    def region(self) -> Region:
+        parts, layout, like = self.parts, self.layout, self._like
         lowers = [part.lower for part in parts if part.lower is not None]
         uppers = [part.upper for part in parts if part.upper is not None]
-        self.region = Region(
+        return Region(
             functools.reduce(torch.maximum, lowers or [like.new_full((layout.size,), -math.inf)]),
             functools.reduce(torch.minimum, uppers or [like.new_full((layout.size,), math.inf)]),
             [part.block for part in parts if part.block is not None],
         )
+
+    @property
+    def simplices(self) -> Simplices | None:
+        """The set, if it is one simplex for each player and nothing else."""
+        return self.parts[0].simplices if len(self.parts) == 1 else None
 
     def select(self, selection: Selection) -> "ConstraintSet":
         def take(bound: Tensor | None) -> Tensor | None:
@@ -73,7 +86,8 @@ class ConstraintSet:
 
         def selected(part: Compiled) -> Compiled:
             block = part.block and part.block.select(selection)
-            return Compiled(take(part.lower), take(part.upper), block, part.shown, take(part.off))
+            simplices = part.simplices and part.simplices.select(selection)
+            return Compiled(take(part.lower), take(part.upper), block, part.shown, take(part.off), simplices)
 
         return ConstraintSet([selected(part) for part in self.parts], self.layout, self._like)
 
@@ -152,6 +166,10 @@ class ConstraintSet:
     def smooth_split(self) -> tuple[Region, Region]:
         """The set without its `Inequality` rows; and those rows."""
         return self._split([block for block in self.region.blocks if not block.is_smooth])
+
+    def sum_split(self) -> tuple[Region, Region]:
+        """The box with the rows that fix a player's sum; and the remaining rows."""
+        return self._split([block for block in self.region.blocks if fixes_sums(block)])
 
     def _split(self, first: Sequence[Block]) -> tuple[Region, Region]:
         region = self.region

@@ -56,7 +56,12 @@ class Source(Protocol):
     def compares(self) -> bool:
         """Whether the user's utilities compare or round anything, and so may jump."""
 
+    def warns_of_jumps(self, a: Tensor) -> bool:
+        """Whether a game that is not certifiable was seen to jump near `a`. If so, the user has been warned."""
+
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None: ...
+
+    def suggested_response(self, a: Tensor, kind: str) -> Tensor | None: ...
 
     def unique_outcomes(self, a: Tensor) -> Tensor | None: ...
 
@@ -149,6 +154,11 @@ class LoweredGame:
     def jacobian(self, x: Tensor) -> Jacobian:
         """That of the field at a float64 point. One that is constant is computed once."""
         return self.precisely(lambda a: self.constant.at(self.payoffs, a), x)
+
+    def suggested_response(self, x: Tensor, kind: str) -> Tensor | None:
+        """At float64 profiles of the whole game."""
+        found = self.precisely(lambda a: self.source.suggested_response(a, kind), x)
+        return None if found is None else found.to(x)
 
     @cached_property
     def jacobian_size(self) -> tuple[int, bool] | None:

@@ -35,11 +35,15 @@ class Payoffs(ABC):
         self.guesses = guesses
 
     @property
+    def deviation_copies(self) -> int:
+        """How many profiles `deviations` evaluates for each that it is given."""
+        groups = self.guesses.groups
+        return 1 if self.deviates_at_once else self.layout.players if groups is None else int(groups.max()) + 1
+
+    @property
     def deviation_cost(self) -> int:
         """About how many entries `deviations` touches at once, per entry of the profile."""
-        groups = self.guesses.groups
-        copies = 1 if self.deviates_at_once else self.layout.players if groups is None else int(groups.max()) + 1
-        return copies * self.evaluation_cost
+        return self.deviation_copies * self.evaluation_cost
 
     @abstractmethod
     def values(self, a: Tensor) -> Tensor:
@@ -57,6 +61,22 @@ class Payoffs(ABC):
         """Each player's own gradient of their utility at `(b_i, a_-i)`. Detached."""
         return autodiff.gradient(lambda z: self.deviations(a, z), b)
 
+    def player_field(self, a: Tensor, player: int) -> Tensor:
+        """`field`, of which only that player's part need be right."""
+        return self.field(a)
+
+    def regret_slope(self, a: Tensor, b: Tensor) -> Tensor:
+        """The gradient of cumulative regret in `a`. Detached."""
+        return autodiff.gradient(lambda x: self.deviations(x, b) - self.values(x), a)
+
+    def expect_first(self, start: Tensor) -> None:
+        """A promise that the next gradient is taken at `start`, which the parameters hold."""
+        return None
+
+    def end_step(self, start: Tensor) -> None:
+        """Follows an optimizer's step from `start`."""
+        return None
+
     def select(self, selection: Selection) -> "Payoffs | None":
         """Those of some instances, if they can be had without a copy of the game."""
         return None
@@ -71,8 +91,13 @@ class Payoffs(ABC):
 
     def regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of cumulative regret in `a` and in `b`, from one backward pass. Detached."""
-        in_a, in_b = autodiff.gradient(lambda both: self.deviations(*both) - self.values(both[0]), torch.stack([a, b]))
+        in_a, in_b = autodiff.gradient(self.regrets, torch.stack([a, b]))
         return in_a, in_b
+
+    def regrets(self, both: Tensor) -> Tensor:
+        """Each player's gain `(..., n)` from `a` to their part of `b`, with these two on the first axis."""
+        a, b = both.unbind()
+        return self.deviations(a, b) - self.values(a)
 
     def jacobian(self, a: Tensor) -> Jacobian:
         """The Jacobian of `field`, in float64."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import autodiff, graphs, implicit, kinks, projection
 from .._core.custom_functions import Lagrangian
 from .._core.region import Region
-from .._core.tensors import WIDE
+from .._core.tensors import WIDE, norm
 from .._errors import warn
 from .constraints import ConstraintSet
 
@@ -22,7 +22,12 @@ _INWARD = 0.1
 
 def projector(constraints: Constraints, dtype: torch.dtype, active: Tensor | None = None) -> Projector:
     """The projection for solvers: silent on an empty set, and with no graph. It may skip the inactive."""
-    return region_projector(lambda dtype: constraints(dtype).region, dtype, active)
+    listed = constraints(dtype)
+    if not listed.parts:
+        return lambda x, near: x
+    if (simplices := listed.simplices) is not None:
+        return lambda x, near: simplices.project(x)
+    return region_projector(lambda wanted: (listed if wanted == dtype else constraints(wanted)).region, dtype, active)
 
 
 def region_projector(
@@ -36,6 +41,22 @@ def region_projector(
     return lambda x, near: projection.project(
         wide, x.to(WIDE), eps, None if near is None else near.to(WIDE), active
     ).x.to(x)
+
+
+def gradient_mapping(x: Tensor, slope: Tensor, project: Projector, step: Tensor | float | None = None) -> Tensor:
+    """G = (x - P[x - step g]) / step, for the `slope` g of a cost. By default the trial step is as long as x.
+
+    A projection undoes the part of g that points out of the set only if the move is one multiple of g in all the
+    variables that a row ties together. A move along G may have any metric D. For x = P[x - D G] means that -D G is
+    normal to the set, while -step G leads into it. So G . D G <= 0, and G = 0: x is a stationary point.
+    """
+    if step is None:
+        length = norm(x)
+        step = (torch.where(length > 0, length, 1) / norm(slope)).nan_to_num(1.0, 1.0).unsqueeze(-1)
+    trial = x - step * slope
+    landed = project(trial, x)
+    # In this form, a slope that the projection leaves alone keeps all its digits.
+    return slope + torch.where(trial == landed, 0, (trial - landed) / step)
 
 
 def project(constraints: Constraints, a: Tensor) -> Tensor:

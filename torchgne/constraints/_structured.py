@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.blocks import LinearBlock
 from .._core.rows import AggregateRows, SumRows
+from .._core.simplices import Simplices
 from .._lowered.constraints import Compiled
 from ._base import Constraint
 from ._frame import Frame
@@ -50,9 +51,14 @@ class Simplex(Budget):
             raise ValueError(f"Simplex: total must not be negative, got {self.total.min().item()}")
 
     def _compile(self, frame: Frame) -> Compiled:
-        compiled = super()._compile(frame)
-        compiled.lower = torch.where(frame.variables(self.players), 0, -math.inf).to(frame.dtype)
-        return compiled
+        layout = frame.layout
+        if self.players is not None or not self.exact:
+            compiled = super()._compile(frame)
+            compiled.lower = torch.where(frame.variables(self.players), 0, -math.inf).to(frame.dtype)
+            return compiled
+        total = self._over_players(self.total, "total", frame)
+        block = LinearBlock(SumRows(total.new_full((layout.players,), -1), layout), total, True)
+        return Compiled(lower=total.new_zeros(layout.size), block=block, simplices=Simplices(layout, total))
 
 
 class AggregateCap(Constraint):

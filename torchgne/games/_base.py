@@ -29,6 +29,7 @@ _SHORTCUTS = (
     "_affine_field",
     "_tables",
     "_affine",
+    "_linear_in_own_action",
     "_structured",
 )
 
@@ -56,6 +57,7 @@ class PseudoGame(nn.Module):
     _dtype_marker: Tensor
     # The pseudo-gradient is affine, so own Hessians decide concavity exactly.
     _affine: ClassVar[bool] = False
+    _linear_in_own_action: ClassVar[bool] = False
     # `_cost_jacobian` has a form that is not dense.
     _structured: ClassVar[bool] = False
     # Exploitability can be bounded from above.
@@ -208,6 +210,14 @@ class PseudoGame(nn.Module):
         """Hook: a profile from a method of the game's own, and its multipliers or `None`.
 
         `solve` asks for it when given no start. It is judged like any other point, so a wrong one costs only time.
+        """
+        return None
+
+    def suggested_response(self, a: Tensor, kind: str) -> Tensor | None:
+        """Hook: every player's best response to the profiles `a`, side by side `(*batch, D)`, or `None`.
+
+        `exploitability`, `certify` and `best_response` ask for it. It is judged like any other candidate, so a wrong
+        one costs only time. It is not differentiated.
         """
         return None
 
@@ -379,6 +389,10 @@ class PseudoGame(nn.Module):
         """Whether each utility is proved concave in its player's action, for the data as it is now."""
         return False
 
+    def _warns_of_jumps(self, a: Tensor) -> bool:
+        """Whether a utility jumps near `a` in a game that no certificate will read."""
+        return False
+
     def _frozen(self) -> "PseudoGame":
         """What one lowering evaluates. It may keep results, as the data does not change meanwhile."""
         return self
@@ -398,6 +412,9 @@ class PseudoGame(nn.Module):
         self._check_utilities(points)
         function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
         return self.dtype == WIDE or widening.can_widen(function, points[:2])
+
+    def _inspect_before_use(self) -> None:
+        """Does whatever the first evaluation alone would do."""
 
     def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
         if not self._is_built_in() and (fault := broadcasting.mixing_fault(self._utility_values, points())):

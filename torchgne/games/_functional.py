@@ -80,10 +80,13 @@ class FunctionalGame(PseudoGame):
         self._native_ndim = broadcasting.native_ndim(self._raw, probes, "utilities")
         self._inspected = True
 
-    def utilities(self, a: Tensor) -> Tensor:
+    def _inspect_before_use(self) -> None:
         if not self._inspected and self.device.type != "meta":
             with autodiff.no_graph():
                 self._inspect(self._probe_profiles())
+
+    def utilities(self, a: Tensor) -> Tensor:
+        self._inspect_before_use()
         return broadcasting.vectorised(self._raw, self._as_profile(a), self._native_ndim)
 
     def _is_built_in(self) -> bool:

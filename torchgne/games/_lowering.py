@@ -1,5 +1,6 @@
 """Lowers a game: the one place outside its class that looks inside it."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices
 from .._core.selection import Selection
 from .._core.sparsity import Guesses, guesses_of
-from .._core.tensors import join
+from .._core.tensors import as_point, common_batch, join
 from .._lowered.constraints import ConstraintSet
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Affine, Payoffs
@@ -21,6 +22,7 @@ from ._base import PseudoGame
 
 # Most checks want no more probes than this, and making them takes as long as an evaluation.
 _KEPT_PROBES = 2
+_CHECKED: weakref.WeakSet[PseudoGame] = weakref.WeakSet()
 
 
 def require_game(game: Any) -> None:
@@ -71,6 +73,17 @@ def lower_checked(
         if admit is not None:
             admit(lowered)
         _validation.check_derivatives(lowered)
+    return lowered
+
+
+def lower_checked_once(game: PseudoGame) -> LoweredGame:
+    """For calls in a training loop. As an optimizer does, they check a game when they first meet it."""
+    if game in _CHECKED:
+        return lower(game)
+    lowered = lower_checked(game)
+    if not lowered.certifiable:
+        game._warns_of_jumps(lowered.probes(1))
+    _CHECKED.add(game)
     return lowered
 
 
@@ -180,6 +193,9 @@ class _Source:
     def _compares(self) -> bool:
         return not self.built_in and comparisons.margins(self.frozen._utility_values, self.probes(1)[0])[1].numel() > 0
 
+    def warns_of_jumps(self, a: Tensor) -> bool:
+        return self.game._warns_of_jumps(a)
+
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
         found = self.game.suggested_start()
         if found is None:
@@ -192,6 +208,15 @@ class _Source:
         return self.game._as_profile(found[0], "the profile of suggested_start").expand(
             *self.game.batch_shape, -1
         ), prices
+
+    def suggested_response(self, a: Tensor, kind: str) -> Tensor | None:
+        found = self.game.suggested_response(a.clone(), kind)
+        if found is None:
+            return None
+        found = as_point(found, "the result of suggested_response", a.shape[-1], a).detach()
+        if common_batch({"suggested_response": found.shape, "the profile": a.shape}) != a.shape:
+            raise ValueError(f"suggested_response must return shape {tuple(a.shape)}, got {tuple(found.shape)}")
+        return found.expand_as(a)
 
     def unique_outcomes(self, a: Tensor) -> Tensor | None:
         return self.game.unique_outcomes(a)

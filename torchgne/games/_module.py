@@ -1,29 +1,33 @@
 """Games whose players are neural networks."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._core import autodiff, broadcasting, randomness
+from .._core import broadcasting, randomness, transforms
 from .._core.caching import cached_property
 from .._core.replicas import Replicas
-from .._errors import warn
+from .._core.sparsity import Guesses
+from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint, Inequality
 from ..constraints._nonlinear import Form
 from . import _arguments, _players
 from ._base import PseudoGame
+from ._jumps import warn_of_jumps
+from ._neural_payoffs import NeuralPayoffs
 
 PlayerFunction = Callable[[Sequence[nn.Module], Any], Any]
 # Probes stay near the weights, since a network may overflow far from them.
 _PROBE_STEP = 0.01
+_EVALUATIONS = ("utilities", "deviation_utilities", "forward")
 
 
 class _Players(nn.ModuleList):
-    def forward(self, function: PlayerFunction, batch: Any) -> Any:
-        return function(list(self), batch)
+    """Released pickles name this class."""
 
 
 class ModuleGame(PseudoGame):
@@ -39,7 +43,7 @@ class ModuleGame(PseudoGame):
             generator, as dropout does, stays the same throughout a step.
         constraints: constraints on the weights, kept by projection.
         output_constraints: `g(players, batch)` returns values that must be `>= 0`. They bind everyone, and
-            need `Extragradient`, which keeps them through multipliers.
+            are kept through multipliers.
         batch: the first minibatch. Assign later ones to `game.batch`.
         update_buffers: once per step, buffers change as one call of `utilities` would change them, as batch norm's
             running statistics do in training mode. With `False`, buffers never change.
@@ -84,7 +88,7 @@ class ModuleGame(PseudoGame):
             self.constraint_modules.append(_OutputConstraints(self._outputs))
         self.batch, self._update_buffers = batch, bool(update_buffers)
         # A player who is not wrapped must start alike on all ranks too.
-        ranks = Replicas(self.players)
+        ranks = Replicas(self.players.modules())
         if ranks.count > 1:
             for tensor in (*self.players.parameters(), *self.players.buffers()):
                 tensor.detach().copy_(ranks.first(tensor))
@@ -92,10 +96,47 @@ class ModuleGame(PseudoGame):
     @property
     def profile(self) -> Tensor:
         """A copy of the players' current weights, as a `(D,)` profile."""
-        return torch.cat([p.detach().flatten() for p in self._weights()])
+        with torch.no_grad():
+            return transforms.flattened(self._weights())
 
-    def _weights(self) -> list[nn.Parameter]:
-        return [self.players.get_parameter(name) for name in self._names]
+    def _weights(self) -> list[Tensor]:
+        """As `get_parameter` finds them, at a tenth of its cost."""
+        weights = []
+        for name in self._names:
+            *path, last = name.split(".")
+            module: Any = self._modules["players"]
+            for part in path:
+                module = module._modules[part]
+            weights.append(module._parameters[last])
+        return weights
+
+    @contextlib.contextmanager
+    def _on_minibatch(self, batch: Any) -> Iterator[None]:
+        """Evaluations inside share this minibatch and their noise. The next minibatch gets other noise."""
+        present, self.batch = self.batch, batch
+        try:
+            yield
+            if self._draws:
+                with torch.no_grad():
+                    self.utilities(self.profile)
+        finally:
+            self.batch = present
+
+    def _weight_owners(self) -> list[int]:
+        """The player of each weight."""
+        return [int(name.partition(".")[0]) for name in self._names]
+
+    def _weights_by_player(self) -> list[range]:
+        """The numbers of each player's weights."""
+        owners = self._weight_owners()
+        starts = [owners.index(player) for player in range(len(self.dims))]
+        return [range(start, end) for start, end in zip(starts, [*starts[1:], len(owners)])]
+
+    def _is_built_in(self) -> bool:
+        return type(self) is ModuleGame or super()._is_built_in()
+
+    def _closed_payoffs(self, guesses: Guesses) -> Payoffs | None:
+        return NeuralPayoffs(self, guesses)
 
     @cached_property
     def _caller(self) -> _players.Caller:
@@ -119,13 +160,16 @@ class ModuleGame(PseudoGame):
         try:
             return function(a)
         finally:
-            if not all(map(torch.equal, before, randomness.of_torch(self.device))):
-                self._draws = True
-                randomness.set_torch(before, self.device)
+            self._undo_draws(before)
+
+    def _undo_draws(self, generators: list[Tensor]) -> None:
+        if not all(map(torch.equal, generators, randomness.of_torch(self.device))):
+            self._draws = True
+            randomness.set_torch(generators, self.device)
 
     def _as_solved(self, function: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
         """What methods and measures see: one function on all ranks, until the step ends."""
-        return Replicas(self.players).averaged(partial(self._undrawn, function), a)
+        return Replicas(self.players.modules()).averaged(partial(self._undrawn, function), a)
 
     def utilities(self, a: Tensor) -> Tensor:
         return self._call(self._functions[0], self._as_profile(a), "utilities")
@@ -133,29 +177,14 @@ class ModuleGame(PseudoGame):
     def _utility_values(self, a: Tensor) -> Tensor:
         return self._as_solved(super()._utility_values, a)
 
-    def _end_step(self, start: Tensor) -> None:
-        """Lets one evaluation, at the weights that the step started from, take effect on buffers and generators."""
-        if not all(weight.requires_grad for weight in self._weights()):
-            warn(
-                "a weight that was frozen after its ModuleGame was built still moves: build the game anew", UserWarning
-            )
-        buffers = dict(_players.slots(self.players, "buffers")) if self._update_buffers else {}
-        if not (buffers or self._draws):
-            return
-        with autodiff.variable(start) as a:
-            stand_ins = _players.StandIns(self.players, self._weights(), a, self._caller.captures)
-            stand_ins.call(lambda players: self._functions[0](players, self.batch))
-            if self._draws and self._has_output_constraints():
-                self._call(self._functions[1], a, "output_constraints")
-        ranks = Replicas(self.players)
-        for name, old in buffers.items():
-            owner, _, attribute = name.rpartition(".")
-            new = stand_ins.tensors[name].detach()
-            new = ranks.mean(new) if attribute in ("running_mean", "running_var") else ranks.first(new)
-            if new.shape == old.shape and old.layout == torch.strided and old.is_contiguous():
-                old.copy_(new)
-            else:
-                setattr(self.players.get_submodule(owner), attribute, new)
+    def _evaluates_plainly(self) -> bool:
+        """Whether the utilities are those of the given function, and reach the weights through their argument."""
+        kind = type(self)
+        own = kind is ModuleGame or all(getattr(kind, name) is getattr(ModuleGame, name) for name in _EVALUATIONS)
+        return own and vars(self).keys().isdisjoint(_EVALUATIONS) and not self._caller.captures
+
+    def _warns_of_jumps(self, a: Tensor) -> bool:
+        return any(warn_of_jumps(self, row) for row in a.reshape(-1, a.shape[-1]))
 
     def _has_output_constraints(self) -> bool:
         return self._functions[1] is not None

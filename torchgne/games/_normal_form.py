@@ -29,6 +29,7 @@ class NormalForm(PseudoGame):
         player_names, strategy_names: for `describe`: n strings, and n lists of strings.
     """
 
+    _linear_in_own_action = True
     payoffs: Tensor
     player_names: tuple[str, ...] | None = None
     strategy_names: tuple[tuple[str, ...], ...] | None = None

@@ -8,16 +8,67 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._core import autodiff, randomness, replicas, transforms
+from .._core import autodiff, graphs, randomness, replicas, transforms
 
 Call = Callable[[Sequence[nn.Module]], Any]
 _HOOKED = "torchgne found a function that hooks its saved tensors"
 
 
-def slots(players: nn.Module, kind: str) -> Iterator[tuple[str, Tensor]]:
-    """Each place that holds one of the "parameters" or "buffers", once, even if its module has two names."""
-    for prefix, module in players.named_modules():
-        yield from getattr(module, f"named_{kind}")(prefix, recurse=False, remove_duplicate=False)
+class Places:
+    """Where the players hold their weights and buffers. A module with two names counts once.
+
+    Attributes:
+        weights: each holder, its name for a weight, and that weight's number.
+        buffers: each holder, its name for a buffer, and the buffer.
+    """
+
+    def __init__(self, players: nn.Module, weights: Sequence[Tensor]) -> None:
+        self.originals = weights
+        self.weights: list[tuple[Any, str, int]] = []
+        self.buffers: list[tuple[Any, str, Tensor]] = []
+        numbers = {id(weight): number for number, weight in enumerate(weights)}
+        # As `modules()` finds them, but without building their names.
+        modules: list[Any] = [players]
+        seen = {players, None}
+        for module in modules:
+            for child in module._modules.values():
+                if child not in seen:
+                    seen.add(child)
+                    modules.append(child)
+            for name, weight in module._parameters.items():
+                if id(weight) in numbers:
+                    self.weights.append((module._parameters, name, numbers[id(weight)]))
+            for name, buffer in module._buffers.items():
+                if buffer is not None:
+                    self.buffers.append((module._buffers, name, buffer))
+        self.wrappers = replicas.wrappers_among(modules)
+
+    def pieces(self, a: Tensor) -> Sequence[Tensor]:
+        """Views of the profile `a`, in the shapes of the weights."""
+        return transforms.unflattened(a, self.originals)
+
+    @contextlib.contextmanager
+    def standing_in(self, pieces: Sequence[Tensor]) -> Iterator[None]:
+        """The players hold `pieces` for their weights, and copies of their buffers."""
+        try:
+            for holder, name, number in self.weights:
+                holder[name] = pieces[number]
+            self.renew_buffers()
+            with replicas.silenced(self.wrappers) if self.wrappers else contextlib.nullcontext():
+                yield
+        finally:
+            for holder, name, number in self.weights:
+                holder[name] = self.originals[number]
+            for holder, name, buffer in self.buffers:
+                holder[name] = buffer
+
+    def renew_buffers(self) -> None:
+        copies = {id(buffer): buffer.clone() for _, _, buffer in self.buffers}
+        for holder, name, buffer in self.buffers:
+            holder[name] = copies[id(buffer)]
+
+    def held_buffers(self) -> list[Tensor]:
+        return [holder[name] for holder, name, _ in self.buffers]
 
 
 class _Substitute(TorchFunctionMode):
@@ -30,34 +81,22 @@ class _Substitute(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-class StandIns:
-    """The players with the profile `a` for their `weights`, and with copies of their buffers.
-
-    With `captured`, they also stand in for weights that a function reaches by another way than through a module.
-    """
-
-    def __init__(self, players: nn.ModuleList, weights: Sequence[Tensor], a: Tensor, captured: bool) -> None:
-        pieces = a.split([weight.numel() for weight in weights])
-        self._weights = {id(weight): piece.view_as(weight) for weight, piece in zip(weights, pieces)}
-        by_id = self._weights | {id(buffer): buffer.clone() for buffer in players.buffers()}
-        places = (*slots(players, "parameters"), *slots(players, "buffers"))
-        self.tensors = {name: by_id[id(tensor)] for name, tensor in places if id(tensor) in by_id}
-        self._players, self._captured = players, captured
-
-    def call(self, function: Call) -> Any:
-        """`tensors` is left with the buffers as `function` left them."""
-
-        def run(modules: Sequence[nn.Module], _: None) -> Any:
-            with _Substitute(self._weights) if self._captured else contextlib.nullcontext():
-                return function(modules)
-
-        with replicas.wrappers_silenced(self._players):
-            # torch's own tying swaps a module with two names twice, and then restores the wrong tensors.
-            return torch.func.functional_call(self._players, self.tensors, (run, None), tie_weights=False)
+@contextlib.contextmanager
+def weights_from(places: Places, a: Tensor, captured: bool) -> Iterator[None]:
+    """With `captured`, `a` also stands in for weights that a function reaches by another way than through a module."""
+    # One split has one node in the graph, where each slice's gradient would be as long as the profile.
+    flat = a.split([weight.numel() for weight in places.originals])
+    pieces = [piece.view_as(weight) for piece, weight in zip(flat, places.originals)]
+    by_id = dict(zip(map(id, places.originals), pieces))
+    with places.standing_in(pieces), _Substitute(by_id) if captured else contextlib.nullcontext():
+        yield
 
 
 class Caller:
     """Evaluates plainly, until a function is seen to need more."""
+
+    # Whether a compiled player has refused a second backward pass through one graph.
+    one_pass = False
 
     def __init__(self) -> None:
         self.checkpoints = self.captures = False
@@ -72,14 +111,15 @@ class Caller:
 
     def _attempt(self, players: nn.ModuleList, weights: Sequence[Tensor], function: Call, a: Tensor) -> Tensor | None:
         point = autodiff.leaf(a) if self.checkpoints and a.requires_grad else a
-        stand_ins = StandIns(players, weights, point, self.captures)
+        places = Places(players, weights)
         try:
             with (
                 contextlib.nullcontext()
                 if self.checkpoints
-                else torch.autograd.graph.disable_saved_tensors_hooks(_HOOKED)
+                else torch.autograd.graph.disable_saved_tensors_hooks(_HOOKED),
+                weights_from(places, point, self.captures),
             ):
-                values = stand_ins.call(function)
+                values = function(list(players))
         except RuntimeError as error:
             if _HOOKED not in str(error) or self.checkpoints:
                 raise
@@ -87,7 +127,7 @@ class Caller:
             return None
         if not values.requires_grad or torch.compiler.is_dynamo_compiling() or transforms.in_func():
             return values
-        leaves = _leaves(values, point)
+        leaves = graphs.leaves(values, point)
         if not self.captures and not set(map(id, weights)).isdisjoint(map(id, leaves)):
             self.captures = True
             return None
@@ -101,24 +141,10 @@ class Caller:
 
         def backward(cotangent: Tensor) -> tuple[Tensor, ...]:
             # `torch.utils.checkpoint` runs its part again, which must see the same weights and first buffers.
-            with torch.enable_grad():
-                again = StandIns(players, weights, point, False)
-                return again.call(lambda _: autodiff.pull_back(values, leaves, cotangent))
+            with torch.enable_grad(), weights_from(places, point, False):
+                return autodiff.pull_back(values, leaves, cotangent)
 
         return _Deferred.apply(values.detach(), backward, *(a if leaf is point else leaf for leaf in leaves))
-
-
-def _leaves(values: Tensor, end: Tensor) -> tuple[Tensor, ...]:
-    """Those of the graph of `values`, but for any that lie behind `end`."""
-    pending: list[Any] = [torch.autograd.graph.get_gradient_edge(values).node]
-    seen, found = {None, end.grad_fn}, []
-    while pending:
-        node = pending.pop()
-        if node not in seen:
-            seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []
-            pending += [earlier for earlier, _ in node.next_functions]
-    return tuple(found)
 
 
 class _Deferred(torch.autograd.Function):

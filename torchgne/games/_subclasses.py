@@ -5,7 +5,9 @@ import inspect
 from torch import nn
 
 # They have no part in a game's values.
-_HARMLESS = frozenset({"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "_own_forward"})
+_HARMLESS = frozenset(
+    {"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "suggested_response", "_own_forward"}
+)
 # `torch.compile` warns of `functools.cache`, and in torch 2.6 fails on a local frozenset.
 _MEMBERS: dict[type, tuple[set[str], set[str]]] = {}
 

@@ -38,7 +38,7 @@ def validate(game: PseudoGame) -> None:
         _slicing.check_declared_axes(game)
         forms = game._inspect_constraints(game._all_constraints())
         game._widens = game._inspect_functions(game._probe_profiles) and all(form.widens for form in forms)
-        _check_calls(game, lambda: game._probe_profiles(4))
+        check_calls(game, lambda: game._probe_profiles(4))
 
 
 @contextlib.contextmanager
@@ -71,7 +71,7 @@ def _differ(first: Callable[[Tensor], Tensor], second: Callable[[Tensor], Tensor
     return not all(broadcasting.agree(first(point), second(point)) for point in points)
 
 
-def _check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
+def check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
     """Calling the game or a constraint must give what the solvers use, whatever hooks or overrides it has."""
     takes_profiles = takes_one_argument(type(game).forward) and takes_one_argument(type(game).__call__)
     if _is_wrapped(game) and takes_profiles and _differ(game, game._utility_values, points()):
@@ -143,7 +143,7 @@ def require_unmixed(
     utilities: bool,
 ) -> None:
     """The checks of `validate` once more, at the profiles `a` of the `claimed` instances."""
-    _check_calls(game, lambda: finite_or_zero(a).unsqueeze(0))
+    check_calls(game, lambda: finite_or_zero(a).unsqueeze(0))
 
     @functools.cache
     def points() -> Tensor:

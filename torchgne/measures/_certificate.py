@@ -29,7 +29,8 @@ class Certificate:
         violation: `(*batch)`, the worst constraint violation. Exploitability means little unless it is 0.
         concave: `(*batch)`, false where a utility or a priced constraint was seen to jump or to curve up.
         radius: `(*batch)`. Where the set is unbounded, `upper` covers at least the deviations that move no
-            variable further than this. Elsewhere it is infinite.
+            variable further than this. Elsewhere it is infinite. In a `ModuleGame`, it is how far the search
+            could move each weight.
         proved: `(*batch)`, true where `upper` is finite, and rests on facts about the whole feasible set
             and on no probe.
     """
@@ -45,11 +46,15 @@ class Certificate:
     proved: Tensor = torch.tensor(False)
 
 
-def checked_bounds(source: PseudoGame, a: Any, kind: str, proof_budget: int | None = None, **options: Any) -> Bounds:
-    """Checks a measure's arguments and computes its bounds, with no graph."""
-    require_game(source)
+def check_arguments(game: PseudoGame, kind: str) -> None:
+    require_game(game)
     if kind not in ("gne", "ve"):
         raise ValueError(f"kind must be 'gne' or 've', got {kind!r}")
+
+
+def checked_bounds(source: PseudoGame, a: Any, kind: str, proof_budget: int | None = None, **options: Any) -> Bounds:
+    """Checks a measure's arguments and computes its bounds, with no graph."""
+    check_arguments(source, kind)
     with autodiff.no_graph():
         game = replace(lower_checked(source), proof_budget=proof_budget)
         profile = game.as_profile(a).detach().clone()
@@ -60,7 +65,10 @@ def checked_bounds(source: PseudoGame, a: Any, kind: str, proof_budget: int | No
             )
         claimed = profile.isfinite().all(-1)
         require_independent(game, profile, claimed)
-        bounds = tight_bounds(Profile(game, profile), kind, **options)
+        at = Profile(game, profile)
+        wanted = game.certifiable and not options.get("reg")
+        suggested = game.suggested_response(at.x, kind) if wanted else None
+        bounds = tight_bounds(at, kind, suggested=suggested, **options)
         if not game.source.built_in and game.certifiable:
             # A gain must not come from another deviation that was evaluated in the same call.
             response = bounds.response.to(game.dtype)
@@ -77,9 +85,11 @@ def certify(
 
     Args:
         kind: `"gne"` for deviations by each player alone, `"ve"` for joint ones.
-        max_steps: cuts the search for a best response short. The bounds stay true, and get looser.
+        max_steps: cuts the search for a best response short. The bounds stay true, and get looser. In a
+            `ModuleGame` it is the number of ascent steps, 10 by default.
         radius: how far deviations may go where the set is unbounded. By default it starts at
-            `10 max(1, |a_j|)` for variable j, and widens while the best response runs into it.
+            `10 max(1, |a_j|)` for variable j, and widens while the best response runs into it. In a `ModuleGame`
+            it limits the move of every weight, by default to a tenth of the player's largest, or of 1.
         proof_budget: as for `solve`.
     """
     if max_steps is not None:

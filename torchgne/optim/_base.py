@@ -5,7 +5,7 @@ import inspect
 import itertools
 import numbers
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -15,11 +15,14 @@ from torch.utils.hooks import RemovableHandle
 from .._core import autodiff
 from .._core.nested import without_numpy
 from .._core.tensors import as_data, broadcast, check_positive, select
+from .._core.tolerances import INWARD
+from .._errors import warn
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import Projector, projector
 from ..games import ModuleGame, PseudoGame
 from ..games._lowering import lower, lower_checked, require_game
-from . import _params
+from ..games._neural_payoffs import NeuralPayoffs
+from . import _groups, _params
 
 State = dict[str, Tensor]
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
@@ -27,8 +30,6 @@ StepSize = float | Tensor | None
 Projection = Callable[[Tensor], Tensor]
 
 _FORMAT = 1
-# The share of the way to the centre that takes a profile off a bound where the game is undefined.
-_INWARD = 0.01
 
 
 class GameOptimizer(torch.optim.Optimizer):
@@ -70,12 +71,9 @@ class GameOptimizer(torch.optim.Optimizer):
         number = isinstance(lr, numbers.Real)
         defaults = {"lr": check_positive(lr, "lr") if number else 1.0, "adaptive": lr is None, **options}
         super().__init__(params, defaults)
-        for group in self.param_groups:
-            check_positive(group["lr"], "lr")
-            if group["adaptive"] and group["lr"] != 1.0:
-                raise ValueError(f"lr={group['lr']} was given in a parameter group: pass it to the optimizer")
-        self._options()
         _params.check(self._tensors(), self._lowered)
+        self._adopt_groups()
+        self._options()
         lowered = self._fixed or lower_checked(game)
         if not self._solves_general_games and lowered.is_general:
             raise ValueError(
@@ -84,6 +82,18 @@ class GameOptimizer(torch.optim.Optimizer):
             )
         if lr is not None and not number:
             self._own_state["lr_scale"] = self._per_instance(lr, "lr")
+
+    def _adopt_groups(self) -> None:
+        """Uses or refuses what the groups say."""
+        for group in self.param_groups:
+            check_positive(group["lr"], "lr")
+            if group["adaptive"] and group["lr"] != 1.0:
+                raise ValueError(f"lr={group['lr']} was given in a parameter group: pass it to the optimizer")
+        if unused := _groups.unused_options(self.param_groups, self.defaults):
+            message = f"{type(self).__name__} has no option {unused[0]}, which a parameter group sets"
+            if type(self).next_profile.__module__.startswith("torchgne."):
+                raise ValueError(f"{message}. Leave it out, or use a first-order optimizer with an lr.")
+            warn(f"{message}. Unless its next_profile reads that from the groups, it has no effect.", UserWarning)
 
     @classmethod
     def _on(cls, game: LoweredGame, profile: Tensor) -> "GameOptimizer":
@@ -113,13 +123,15 @@ class GameOptimizer(torch.optim.Optimizer):
         if isinstance(self.game, ModuleGame) and self.game._has_output_constraints():
             raise ValueError(
                 f"{type(self).__name__} keeps constraints by projection, which cannot keep output_constraints. "
-                "Use torchgne.optim.Extragradient."
+                "Use torchgne.optim.Extragradient, EDA or ADA."
             )
 
     def _reset_transients(self) -> None:
         self._projection_hooks: OrderedDict[int, Callable[[Tensor], Tensor | None]] = OrderedDict()
         # The trainer's mask of the instances that still move; `None` means all.
         self._active: Tensor | None = None
+        # The gradients that `next_profile` has asked for in the step under way.
+        self._asked = 0
 
     def _per_instance(self, value: Any, name: str) -> Tensor:
         like = self.profile[..., 0]
@@ -133,33 +145,44 @@ class GameOptimizer(torch.optim.Optimizer):
         if not fits:
             raise ValueError(
                 f"{name} must be a number or have the batch's shape {tuple(like.shape)}, got {tuple(data.shape)}. "
-                "Step sizes cannot differ between players."
+                "A tensor cannot differ between players: for that, give each a parameter group."
             )
         return data.to(like).expand_as(like).clone()
 
     def _tensors(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
+    def _targets(self) -> Sequence[Tensor]:
+        """The tensors that hold the profile, in its order."""
+        if not isinstance(self.game, ModuleGame):
+            return self._tensors()
+        payoffs = self._current and self._current.payoffs
+        return payoffs.places.originals if isinstance(payoffs, NeuralPayoffs) else self.game._weights()
+
     @property
     def _own_state(self) -> State:
         return self.state[self.param_groups[0]["params"][0]]
 
     def _write(self, profile: Tensor) -> None:
-        _params.write(self._tensors(), self.game, profile)
+        _params.write(self._targets(), isinstance(self.game, ModuleGame), profile)
 
     def _options(self) -> dict[str, Any]:
-        """The hyperparameters, which all groups must share."""
+        """The first group, with the hyperparameters that all groups must share."""
         first = self.param_groups[0]
         for group in self.param_groups[1:]:
-            for name in self.defaults:
-                if group[name] != first[name]:
+            for name in self._shared_options():
+                if group.get(name) != first.get(name):
                     raise ValueError(
-                        f"parameter groups differ in {name} ({first[name]} and {group[name]}). Under a joint "
-                        "projection, that leads to a weighted equilibrium and not the VE: for one of those, "
-                        "use solve(game, weights=...)."
+                        f"parameter groups differ in {name} ({first.get(name)} and {group.get(name)}), but "
+                        f"{type(self).__name__} takes one for all here. Rates may differ in a first-order optimizer "
+                        "of torchgne that is given a number for lr."
                     )
-        check_positive(float(first["lr"]), "lr", or_zero=True)
+        for group in self.param_groups:
+            check_positive(float(group["lr"]), "lr", or_zero=True)
         return first
+
+    def _shared_options(self) -> Iterable[str]:
+        return self.defaults
 
     def register_projection_hook(self, hook: Callable[[Tensor], Tensor | None]) -> RemovableHandle:
         """Runs `hook(profile)` after every projection, inner ones too. It may return a replacement.
@@ -178,13 +201,13 @@ class GameOptimizer(torch.optim.Optimizer):
             return projector(self._lowered.constraints, self.game.dtype, self._active)
         return lambda x, near: _same_shape(self.game.project(x), x, "project")
 
-    def _projector(self) -> Projector:
+    def _projector(self, *, hooks: bool = True) -> Projector:
         """The projection for one step. Several profiles on a left axis are projected in one call."""
-        given, hooks = self._projection, list(self._projection_hooks.values())
+        given, called = self._projection, list(self._projection_hooks.values()) if hooks else []
         project: Projector = (
             self._default_projector() if given is None else lambda x, near: _same_shape(given(x), x, "projection")
         )
-        if given is None and not hooks and not self._game_projects:
+        if given is None and not called and not self._game_projects:
             return project
         ndim = self.profile.ndim
 
@@ -193,7 +216,7 @@ class GameOptimizer(torch.optim.Optimizer):
             if x.ndim > ndim:
                 return torch.stack([hooked(one, None if near is None else near[i]) for i, one in enumerate(x)])
             x = project(x, near)
-            for hook in hooks:
+            for hook in called:
                 replacement = hook(x)
                 x = x if replacement is None else _same_shape(replacement, x, "a projection hook")
             return x
@@ -223,21 +246,43 @@ class GameOptimizer(torch.optim.Optimizer):
             if profile.dtype != self.game.dtype:
                 _params.check(self._tensors(), self._lowered)
             self._match_dtype(state, profile)
+            self._asked = 0
             if "evaluations" not in state:
-                state["evaluations"] = torch.zeros_like(profile[..., 0], dtype=torch.long)
-                self.initialize_state(profile, state)
+                profile = self._first_profile(profile)
+                state.update(self._first_state(profile, state))
             # A step that is interrupted leaves the state as it was.
             updated = dict(state)
-            moved = _same_shape(self.next_profile(profile, updated, self._options()), profile, "next_profile")
+            options = self._options()
+            self._begin_step(profile, options)
+            try:
+                moved = _same_shape(self.next_profile(profile, updated, options), profile, "next_profile")
+            except BaseException:
+                # A base moves the parameters themselves, also to points on the way.
+                self._write(profile)
+                raise
+            if self._asked and updated["evaluations"] is state["evaluations"]:
+                updated["evaluations"] = state["evaluations"] + self._asked
             if self._active is not None:
                 moved = select(self._active, moved, profile)
                 for name, old in state.items():
                     if updated[name] is not old:
                         updated[name] = select(self._active, updated[name], old)
-            if isinstance(self.game, ModuleGame):
-                self.game._end_step(profile)
+            self._lowered.payoffs.end_step(profile)
         state.update(updated)
         self._write(moved)
+
+    def _first_profile(self, profile: Tensor) -> Tensor:
+        """It may move the parameters, before the first step, to where the method can start."""
+        return profile
+
+    def _first_state(self, profile: Tensor, state: State) -> State:
+        first = state | {"evaluations": torch.zeros_like(profile[..., 0], dtype=torch.long)}
+        self.initialize_state(profile, first)
+        self._lowered.source.warns_of_jumps(profile)
+        return first
+
+    def _begin_step(self, profile: Tensor, options: dict[str, Any]) -> None:
+        """Called just before `next_profile`."""
 
     def _match_dtype(self, state: State, profile: Tensor) -> None:
         """`game.double()` converts parameters, but not an optimizer's state."""
@@ -267,19 +312,39 @@ class GameOptimizer(torch.optim.Optimizer):
         return [self.profile]
 
     def pseudo_gradient(self, profile: Tensor) -> Tensor:
-        """Each player's gradient of their own cost (minus their utility), side by side, `(*batch, D)`."""
+        """Each player's gradient of their own cost (minus their utility), side by side, `(*batch, D)`.
+
+        In grad mode, and if `profile` requires a gradient, it is differentiable. `next_profile` runs outside grad
+        mode, so use `torch.enable_grad()` there. Each call within a step counts as one gradient evaluation.
+        """
+        self._asked += 1
+        game = self._lowered
+        if _is_tracked(profile):
+            a = game.as_profile(profile, "profile")
+            return -autodiff.attached_gradient(lambda b: game.payoffs.deviations(a, b), a)
         with autodiff.no_graph():
-            return self._lowered.payoffs.field(self._lowered.as_profile(profile, "profile"))
+            return game.payoffs.field(game.as_profile(profile, "profile"))
+
+    def regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of cumulative regret in `a` and in `b`. They count and differentiate as `pseudo_gradient`."""
+        self._asked += 1
+        game, tracked = self._lowered, _is_tracked(a) or _is_tracked(b)
+        a, b = torch.broadcast_tensors(game.as_profile(a), game.as_profile(b, "b"))
+        if not tracked:
+            with autodiff.no_graph():
+                return game.payoffs.regret_gradients(a, b)
+        in_a, in_b = autodiff.attached_gradient(game.payoffs.regrets, torch.stack([a, b]))
+        return in_a, in_b
 
     def project_profile(self, profile: Tensor) -> Tensor:
         """This optimizer's projection of a profile `(*batch, D)`, followed by its projection hooks."""
         with autodiff.no_graph():
-            return self._projector()(self._lowered.as_profile(profile, "profile"), None)
+            return self._projector()(self._lowered.as_profile(profile, "profile").clone(), None)
 
     def _inward(self, profile: Tensor) -> Tensor:
         """The profile, moved a little towards the centre: off a bound where, as with log x, the game is undefined."""
         center = self._lowered.constraints(profile.dtype).region.center(profile.shape[:-1])
-        return profile.lerp(self._projector()(center, None), _INWARD)
+        return profile.lerp(self._projector()(center, None), INWARD)
 
     def _moving(self, profile: Tensor) -> Tensor:
         """The instances that an inner loop must wait for."""
@@ -288,6 +353,14 @@ class GameOptimizer(torch.optim.Optimizer):
 
     def _multipliers(self) -> Tensor | None:
         """The method's own multipliers of the rows: `(*batch, k)`, or `(*batch, n, k)` in a general game."""
+        return None
+
+    def _kept_multipliers(self) -> Tensor | None:
+        """`(*batch, k)`, for the log: those of the rows that a first-order method does not project on."""
+        return None
+
+    def _base_name(self) -> str | None:
+        """That of the torch optimizer which makes the moves, if one does."""
         return None
 
     def _solved(self) -> Tensor | None:
@@ -314,7 +387,7 @@ class GameOptimizer(torch.optim.Optimizer):
     @property
     def profile(self) -> Tensor:
         """A copy of the parameters as one profile, `(*batch, D)`."""
-        return _params.read(self._tensors(), self.game)
+        return _params.read(self._targets(), isinstance(self.game, ModuleGame))
 
     @property
     def step_sizes(self) -> Tensor:
@@ -368,8 +441,8 @@ class GameOptimizer(torch.optim.Optimizer):
         if header["format"] > _FORMAT:
             raise ValueError(f"state_dict has format {header['format']}, newer than {_FORMAT}: upgrade torchgne")
         for name, own in self._identity().items():
-            if header[name] != own:
-                raise ValueError(f"state_dict does not fit: its {name} is {header[name]}, but here it is {own}")
+            if header.get(name) != own:
+                raise ValueError(f"state_dict does not fit: its {name} is {header.get(name)}, but here it is {own}")
         batch = self.profile.shape[:-1]
         for name, value in state_dict["state"].get(0, {}).items():
             if value.shape[: len(batch)] != batch:
@@ -390,6 +463,10 @@ class GameOptimizer(torch.optim.Optimizer):
 def run_lengths(dims: tuple[int, ...]) -> str:
     """`dims` in short, as in "3x1, 1x2" for (1, 1, 1, 2)."""
     return ", ".join(f"{len(list(run))}x{size}" for size, run in itertools.groupby(dims))
+
+
+def _is_tracked(point: Any) -> bool:
+    return torch.is_grad_enabled() and isinstance(point, Tensor) and point.requires_grad
 
 
 def _same_shape(result: Any, like: Tensor, name: str) -> Tensor:

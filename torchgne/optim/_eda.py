@@ -6,6 +6,8 @@ from torch import Tensor
 from ..games import PseudoGame
 from ._base import Params, Projection, State, StepSize
 from ._extragradient_method import Dynamics, ExtragradientMethod
+from ._space import Space
+from ._torch_moves import Base
 
 
 class EDA(ExtragradientMethod):
@@ -18,28 +20,36 @@ class EDA(ExtragradientMethod):
 
     For convex-concave psi and `lr < 1/L`, the `average` of the a' has VE exploitability O(1/T). With
     `lr=None` the step follows the local Lipschitz constant, and the method restarts from its average.
+    A `base` is built twice, for a and for b, and each makes both of its moves. Under `output_constraints`, a and b
+    have multipliers of their own.
     """
 
+    _moves_responses = True
+
     def __init__(
-        self, params: Params, game: PseudoGame, lr: StepSize = None, *, projection: Projection | None = None
+        self,
+        params: Params,
+        game: PseudoGame,
+        lr: StepSize = None,
+        *,
+        projection: Projection | None = None,
+        base: Base | None = None,
+        geometry: str = "euclidean",
+        multiplier_lr: float | None = None,
+        max_grad_norm: float | None = None,
     ) -> None:
-        super().__init__(params, game, lr, projection)
-        self._refuse_output_constraints()
+        super().__init__(params, game, lr, projection, base, geometry, multiplier_lr, max_grad_norm)
+        self._choose_multipliers(None, by_default=False)
 
     def _extra(self, profile: Tensor, state: State) -> Tensor:
-        return profile
+        multipliers = super()._extra(profile, state)
+        return torch.cat([multipliers, profile, multipliers], -1)
 
-    def _dynamics(self, state: State) -> Dynamics:
-        game, project = self._lowered, self._projector()
+    def _dynamics(self, space: Space) -> Dynamics:
+        payoffs = self._lowered.payoffs
 
-        def operator(z: Tensor) -> Tensor:
-            in_a, in_b = game.payoffs.regret_gradients(*z.chunk(2, -1))
-            return torch.cat([in_a, -in_b], -1)
+        def slopes(both: Tensor) -> Tensor:
+            in_a, in_b = payoffs.regret_gradients(*both.unbind())
+            return torch.stack([in_a, -in_b])
 
-        def pair(z: Tensor) -> Tensor:
-            return z.unflatten(-1, (2, -1)).movedim(-2, 0)
-
-        def project_both(z: Tensor, near: Tensor | None) -> Tensor:
-            return project(pair(z), None if near is None else pair(near)).movedim(0, -2).flatten(-2)
-
-        return Dynamics(operator, project_both)
+        return Dynamics(space, 2, slopes)

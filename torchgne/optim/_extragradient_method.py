@@ -9,7 +9,10 @@ from torch import Tensor
 
 from .._core.ascent import FARTHEST_MOVE, first_step
 from .._core.tensors import nan_to_inf, norm, select
-from ._base import GameOptimizer, State
+from ._averaging import Averaging
+from ._base import State
+from ._moves import Moves
+from ._space import Space
 
 _TRIALS = 30
 # Steps between looks at whether to restart.
@@ -24,59 +27,77 @@ _SUFFICIENT_DECAY, _LONG_ENOUGH = 0.2, 0.36
 
 @dataclass
 class Dynamics:
-    """A variational inequality in z, whose first D entries are the profile."""
+    """A variational inequality in z, which holds `sides` points of the space one after another."""
 
-    operator: Callable[[Tensor], Tensor]
-    project: Callable[[Tensor, Tensor | None], Tensor]
+    space: Space
+    sides: int
+    slopes: Callable[[Tensor], Tensor]
+
+    def _on_sides(self, function: Callable[..., Tensor], *given: Tensor | None) -> Tensor:
+        return self._merged(function(*(None if z is None else self._apart(z) for z in given)))
+
+    def _apart(self, z: Tensor) -> Tensor:
+        return z if self.sides == 1 else z.unflatten(-1, (self.sides, -1)).movedim(-2, 0)
+
+    def _merged(self, points: Tensor) -> Tensor:
+        return points if self.sides == 1 else points.movedim(0, -2).flatten(-2)
+
+    def at_points(self, points: Tensor) -> Tensor:
+        return self.space.operator(points, self.slopes(self.space.profile(points)))
+
+    def operator(self, z: Tensor) -> Tensor:
+        return self._on_sides(self.at_points, z)
+
+    def project(self, z: Tensor) -> Tensor:
+        return self._on_sides(self.space.project, z, None)
+
+    def land(self, z: Tensor, target: Tensor, near: Tensor) -> Tensor:
+        return self._on_sides(self.space.land, z, target, near)
+
+    def lengths(self, z: Tensor, other: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of `other - z`, and of a `change` of the operator."""
+        move, pull = self.space.local_norms(*map(self._apart, (z, other, change)))
+        return norm(self._merged(move)), norm(self._merged(pull))
+
+    def given_step(self, z: Tensor, moves: Moves) -> tuple[Tensor, Tensor]:
+        """The half iterate's profile, and the next z."""
+        points = self._apart(z)
+        half = moves(points, self.at_points(points), points)
+        return self.space.profile(half if self.sides == 1 else half[0]), self._merged(
+            moves(points, self.at_points(half), half)
+        )
 
 
-class ExtragradientMethod(GameOptimizer):
+class ExtragradientMethod(Averaging):
     """z is the profile followed by `state["extra"]`. The average is over the half iterates."""
 
-    def _extra(self, profile: Tensor, state: State) -> Tensor:
-        raise NotImplementedError
+    _adapts = True
 
-    def _dynamics(self, state: State) -> Dynamics:
+    def _dynamics(self, space: Space) -> Dynamics:
         raise NotImplementedError
 
     def initialize_state(self, profile: Tensor, state: State) -> None:
-        state["extra"] = self._extra(profile, state)
-        state["average"] = torch.cat([profile, state["extra"]], -1)
-        state["weight"] = torch.zeros_like(profile[..., 0])
+        super().initialize_state(profile, state)
         if self._options()["adaptive"]:
+            # A restart needs the average of all of z.
+            state["average"] = torch.cat([profile, state["extra"]], -1)
             state["age"] = state["since_restart"] = torch.zeros_like(state["evaluations"])
             state["restart_residual"] = torch.full_like(state["weight"], torch.inf)
 
-    @property
-    def average(self) -> Tensor:
-        """The average of the half iterates since the last restart, `(*batch, D)`."""
-        profile, mean = self.profile, self._own_state.get("average")
-        return profile if mean is None else mean[..., : profile.shape[-1]].to(profile, copy=True)
-
-    def candidate_profiles(self) -> list[Tensor]:
-        return [self.profile, self.average]
-
     def next_profile(self, profile: Tensor, state: State, options: dict[str, Any]) -> Tensor:
-        dynamics, z = self._dynamics(state), torch.cat([profile, state["extra"]], -1)
+        dynamics, z = self._dynamics(self._space(state)), self._point(profile, state)
         if options["adaptive"]:
             z = self._adaptive_step(dynamics, z, state, options["lr"])
         else:
-            step = self._step_size(state, options).unsqueeze(-1)
-            half = dynamics.project(z - step * dynamics.operator(z), z)
-            z = dynamics.project(z - step * dynamics.operator(half), half)
-            self._include(state, half, 1)
+            half, z = dynamics.given_step(z, self._moves(dynamics.space, state, range(dynamics.sides)))
+            self._include(state, half)
             state["evaluations"] = state["evaluations"] + 2
-        profile, state["extra"] = z.split([profile.shape[-1], state["extra"].shape[-1]], -1)
-        return profile
-
-    def _include(self, state: State, half: Tensor, weight: Tensor | float) -> None:
-        state["weight"] = state["weight"] + weight
-        state["average"] = state["average"].lerp(half, (weight / state["weight"]).nan_to_num(0.0).unsqueeze(-1))
+        return self._keep(z, state)
 
     def _adaptive_step(self, dynamics: Dynamics, z: Tensor, state: State, lr: float) -> Tensor:
         moving = self._moving(z)
         if "lr_scale" not in state:
-            z = dynamics.project(z, None)
+            z = dynamics.project(z)
         z, field = self._defined_point(dynamics, z, moving)
         scale = state["lr_scale"] if "lr_scale" in state else first_step(z, field)
         pending = moving & field.isfinite().all(-1)
@@ -86,15 +107,16 @@ class ExtragradientMethod(GameOptimizer):
             if not pending.any():
                 break
             step = (lr * scale).unsqueeze(-1)
-            trial = dynamics.project(select(pending, z - step * field, z), z)
+            trial = dynamics.land(z, select(pending, z - step * field, z), z)
             pull = dynamics.operator(trial)
             evaluations = evaluations + pending
-            distance, change = norm(trial - z), nan_to_inf(norm(pull - field))
+            distance, change = dynamics.lengths(z, trial, pull - field)
+            change = nan_to_inf(change)
             # The local inverse Lipschitz constant. A move lost in rounding says nothing about it.
             limit, still = distance / change, distance <= _STILL * torch.finfo(z.dtype).eps * norm(z)
             good = pending & change.isfinite() & (still | (lr * scale <= _ACCEPTED * limit))
             if good.any():
-                reached = dynamics.project(select(good, z - step * pull, trial), trial)
+                reached = dynamics.land(z, select(good, z - step * pull, trial), trial)
                 half, result = select(good, trial, half), select(good, reached, result)
                 taken = torch.where(good, step[..., 0], taken)
             # Projecting a very distant point would lose digits.
@@ -127,10 +149,14 @@ class ExtragradientMethod(GameOptimizer):
     def _restart(self, dynamics: Dynamics, z: Tensor, state: State, due: Tensor) -> Tensor:
         """Restarts from the better of average and last iterate, by the rule of PDLP (Applegate et al. 2021)."""
         step = state["lr_scale"].unsqueeze(-1)
-        last, mean = (
-            nan_to_inf(norm((point - dynamics.project(point - step * dynamics.operator(point), z)) / step))
-            for point in (z, state["average"])
-        )
+
+        def residual_at(point: Tensor) -> Tensor:
+            field = dynamics.operator(point)
+            return nan_to_inf(
+                dynamics.lengths(point, dynamics.land(point, point - step * field, z), field)[0] / step[..., 0]
+            )
+
+        last, mean = residual_at(z), residual_at(state["average"])
         residual = last.minimum(mean)
         long_enough = state["since_restart"] >= _LONG_ENOUGH * state["age"]
         restart = due & ((residual <= _SUFFICIENT_DECAY * state["restart_residual"]) | long_enough)

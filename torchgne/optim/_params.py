@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._core import transforms
 from .._lowered.game import LoweredGame
-from ..games import ModuleGame, PseudoGame
+from ..games import ModuleGame
 
 
 def check(params: Sequence[Tensor], game: LoweredGame) -> None:
@@ -37,15 +38,19 @@ def _covers(batch: tuple[int, ...], game: LoweredGame) -> bool:
     return len(batch) >= len(own) and all(size in (1, given) for size, given in zip(own, batch[-len(own) :]))
 
 
-def read(params: Sequence[Tensor], game: PseudoGame) -> Tensor:
-    """A copy of the profile."""
-    return game.profile if isinstance(game, ModuleGame) else torch.cat([p.detach() for p in params], -1)
+def pieces(profile: Tensor, like: Sequence[Tensor], flat: bool) -> Sequence[Tensor]:
+    """Views of a profile in the shapes of those tensors, which it holds `flat`, or else side by side."""
+    if not flat:
+        return profile.split_with_sizes([tensor.shape[-1] for tensor in like], -1)
+    return transforms.unflattened(profile, like)
 
 
-def write(params: Sequence[Tensor], game: PseudoGame, profile: Tensor) -> None:
-    flat = isinstance(game, ModuleGame)
-    targets = game._weights() if isinstance(game, ModuleGame) else params
-    pieces = profile.split([p.numel() if flat else p.shape[-1] for p in targets], -1)
+def read(tensors: Sequence[Tensor], flat: bool) -> Tensor:
+    """A copy of the profile that they hold."""
     with torch.no_grad():
-        for target, piece in zip(targets, pieces):
-            target.copy_(piece.reshape(target.shape))
+        return transforms.flattened(tensors) if flat else torch.cat(list(tensors), -1)
+
+
+def write(tensors: Sequence[Tensor], flat: bool, profile: Tensor) -> None:
+    with torch.no_grad():
+        transforms.copy_each(tensors, pieces(profile, tensors, flat))

@@ -36,6 +36,9 @@ class EventFile:
 
     def hyperparameters(self, values: dict[str, Any], tags: list[str]) -> None:
         """Unlike `add_hparams`, this opens no second run and logs no metric twice."""
+        values = {
+            name: value if isinstance(value, (bool, int, float)) else str(value) for name, value in values.items()
+        }
         for summary in hparams(values, dict.fromkeys(tags, 0.0)):
             self._write(summary=summary)
 

@@ -108,10 +108,11 @@ class RunLog:
 
 def _at_a_glance(metrics: dict[str, float]) -> dict[str, float]:
     """TensorBoard opens on the first group by name, and on linear axes."""
-    shown = {"at_a_glance/converged_share": metrics["converged_share"]}
-    known = [
-        metrics[tag] for kind in ("ve", "gne", "local_lower_bound") if (tag := f"exploitability/{kind}") in metrics
-    ]
-    if known:
-        shown["at_a_glance/log10_exploitability"] = math.log10(max(known[0], _ZERO))
+    shown = {"at_a_glance/converged_share": metrics["converged_share"]} if "converged_share" in metrics else {}
+    bounds = [max(metrics[tag], _ZERO) for kind in ("ve", "gne") if (tag := f"exploitability/{kind}") in metrics]
+    # That nothing was found to gain says too little to be drawn as an exact 0.
+    found = [metrics.get(f"exploitability/{kind}") for kind in ("estimate", "local_lower_bound")]
+    known = bounds + [value for value in found if value is not None][:1]
+    if known and known[0] > 0:
+        shown["at_a_glance/log10_exploitability"] = math.log10(known[0])
     return shown

@@ -1,5 +1,10 @@
 """The numbers that describe a run at one step."""
 
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -8,9 +13,11 @@ from .._certify.profile import Profile
 from .._certify.verdict import Verdict
 from .._core import transforms
 from .._lowered.game import LoweredGame
+from ..measures import ExploitabilityEstimate
+from ..optim import GameOptimizer
 
-# Per-player curves beyond this many would drown the dashboard.
-_PLAYERS_SHOWN = 16
+# Curves for more players, groups or rows than this would drown the dashboard.
+_SHOWN = 16
 
 
 def _summarise(metrics: dict[str, float], tag: str, values: Tensor, worst_tag: str | None = None) -> None:
@@ -30,12 +37,55 @@ def _summarise_exploitability(metrics: dict[str, float], kind: str, values: Tens
             metrics[f"exploitability_quartiles/{kind}_{percent}"] = value
 
 
+def _upper_bounds(verdict: Verdict, general: bool) -> tuple[str, Tensor]:
+    return ("gne", verdict.upper) if general else ("ve", verdict.upper.masked_fill(~verdict.variational, torch.inf))
+
+
+def by_candidate(candidates: Sequence[Verdict], general: bool, averages: bool) -> dict[str, float]:
+    """The exploitability of the last iterate and of the others, the first of which is the average if it `averages`."""
+    metrics: dict[str, float] = {}
+    for number, verdict in enumerate(candidates):
+        name = "last" if not number else "average" if number == 1 and averages else f"candidate_{number}"
+        kind, upper = _upper_bounds(verdict, general)
+        _summarise(metrics, f"exploitability/{kind}_{name}", upper)
+        _summarise(metrics, f"exploitability/local_lower_bound_{name}", verdict.lower[~verdict.concave])
+    return metrics
+
+
+def of_optimizer(optimizer: GameOptimizer) -> dict[str, float]:
+    metrics = {
+        "step_size": optimizer.step_sizes.mean().item(),
+        "gradient_evaluations": optimizer.gradient_evaluations.double().mean().item(),
+    }
+    if len(optimizer.param_groups) > 1:
+        for number, group in enumerate(optimizer.param_groups[:_SHOWN]):
+            metrics[f"lr/group_{number}"] = float(group["lr"])
+    multipliers = optimizer._kept_multipliers()
+    for row, values in enumerate(() if multipliers is None else multipliers[..., :_SHOWN].unbind(-1)):
+        _summarise(metrics, f"multiplier/row_{row}", values)
+    return metrics
+
+
+def of_user(found: Any) -> dict[str, float]:
+    """What the trainer's `metrics` returned, as numbers by tag."""
+    if isinstance(found, ExploitabilityEstimate):
+        found = found.metrics()
+    if not isinstance(found, Mapping):
+        raise TypeError(f"metrics must return a dict of numbers by name, or an estimate, got {type(found).__name__}")
+    metrics = {}
+    for name, value in found.items():
+        if not isinstance(name, str) or not name or name in ("step", "seconds"):
+            raise ValueError(f"metrics must name each number by a string other than step and seconds, got {name!r}")
+        if not isinstance(value, numbers.Real) and not (hasattr(value, "shape") and math.prod(value.shape) == 1):
+            raise TypeError(f"metrics must give one number for each name, but {name!r} has {value!r:.60}")
+        metrics[name] = float(value if isinstance(value, numbers.Real) else value.item())
+    return metrics
+
+
 def summary(verdict: Verdict, general: bool) -> dict[str, float]:
     """What a verdict holds already."""
     metrics = {"converged_share": verdict.converged.double().mean().item()}
-    kind = "gne" if general else "ve"
-    own = verdict.upper if general else verdict.upper.masked_fill(~verdict.variational, torch.inf)
-    _summarise_exploitability(metrics, kind, own)
+    _summarise_exploitability(metrics, *_upper_bounds(verdict, general))
     _summarise(metrics, "constraint_violation", verdict.violation, "constraint_violation_worst")
     _summarise(metrics, "exploitability/local_lower_bound", verdict.lower[~verdict.concave])
     return metrics
@@ -47,8 +97,8 @@ def exploitability(verdict: Verdict) -> float:
     return float(values.masked_fill(~values.isfinite(), torch.nan).nanmean().nan_to_num(torch.inf))
 
 
-def details(game: LoweredGame, verdict: Verdict, general: bool) -> dict[str, float]:
-    """GNE exploitability, and each player's regret and utility. They cost one more certificate."""
+def details(game: LoweredGame, verdict: Verdict, general: bool, regrets: Tensor | None = None) -> dict[str, float]:
+    """GNE exploitability, and each player's utility and regret, unless given. They cost one more certificate."""
     metrics: dict[str, float] = {}
     profile, response = Profile(game, verdict.profile), verdict.response
     if not general and game.certifiable:
@@ -56,8 +106,8 @@ def details(game: LoweredGame, verdict: Verdict, general: bool) -> dict[str, flo
             alone = tight_bounds(profile, "gne")
         _summarise_exploitability(metrics, "gne", alone.upper)
         response = alone.response
-    regrets = profile.regrets(response)
-    for player in range(min(len(game.dims), _PLAYERS_SHOWN)):
+    regrets = profile.regrets(response) if regrets is None else regrets
+    for player in range(min(len(game.dims), _SHOWN)):
         _summarise(metrics, f"regret/player_{player}", regrets[..., player])
         _summarise(metrics, f"utility/player_{player}", profile.utilities[..., player])
     return metrics

@@ -2,13 +2,14 @@
 
 import contextlib
 import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from .._core import randomness
 from .._core.tensors import WIDE, finite_or_zero
@@ -17,6 +18,8 @@ from ..games import ModuleGame
 # The share by which sums over one minibatch may differ between machines and devices.
 _AGREEMENT = 1e-5
 _END = object()
+# The most minibatches on which a response is scored.
+_HELD_OUT = 8
 
 
 class Minibatches:
@@ -35,7 +38,25 @@ class Minibatches:
         self._passes = self._drawn = 0
         self._at_pass = self._at_draw = None
         self._batch: Any = None
+        self._earlier: deque[Any] = deque(maxlen=_HELD_OUT)
         self.unused = False
+
+    def others(self) -> list[Any] | None:
+        """Some other minibatches than the present one, with no effect on those to come. `None` if there is no other."""
+        data = self._data
+        if isinstance(data, (Sequence, Tensor, np.ndarray)):
+            following = range(self._drawn, self._drawn + min(_HELD_OUT, len(data) - 1))
+            return [data[number % len(data)] for number in following] or None
+        if isinstance(data, DataLoader) and not isinstance(data.dataset, IterableDataset):
+            if len(data) == 1:
+                return None
+            if len(self._earlier) < 2 and not data.persistent_workers:
+                states = self._states()
+                try:
+                    return list(itertools.islice(data, 1, 1 + _HELD_OUT))
+                finally:
+                    self._set_states(states)
+        return list(self._earlier)
 
     def advance(self) -> None:
         """Sets the next step's minibatch, unless that is set already."""
@@ -50,6 +71,7 @@ class Minibatches:
         before = self._states()
         batch = next(self._remaining, _END)
         if batch is not _END:
+            self._earlier.extend([] if self._batch is None else [self._batch])
             self._batch, self._at_draw, self._drawn = batch, before, self._drawn + 1
         return batch is not _END
 

@@ -4,21 +4,27 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._certify.verdict import Verdict
 from .._core import randomness
 from .._core.autodiff import map_tensors
 from .._core.replicas import Replicas
 from .._errors import CheckpointError
 from ..games import ModuleGame
+from ..measures._estimate import standard_error
+from ..measures._trained_responses import regrets_on
 from ._minibatches import Minibatches
+
+_STANDARD_ERRORS = 2
 
 
 class NeuralState:
     """Frozen weights, buffers and extra state, and each rank's generators and position in the data."""
 
     def __init__(self, game: ModuleGame, data: Iterable[Any] | None) -> None:
-        self._game, self.ranks = game, Replicas(game.players)
+        self._game, self.ranks = game, Replicas(game.players.modules())
         self.data = None if data is None else Minibatches(game, data)
         # The other ranks' are kept up to date, so that saving needs no word from them.
         self._by_rank: list[Any] = [None] * self.ranks.count
@@ -33,6 +39,29 @@ class NeuralState:
             wishes, states = zip(*self.ranks.gather((stop, self._own())))
             stop, self._by_rank = any(wishes), list(states)
         return stop
+
+    def held_out(self, verdict: Verdict) -> tuple[Tensor, Tensor] | None:
+        """What the verdict's response gains on other minibatches than the one that it was fitted to.
+
+        That is a lower confidence bound on the total, and each player's mean. `None` if the minibatch is all the data.
+        """
+        others = None if self.data is None else self.data.others()
+        counts = self.ranks.gather(None if others is None else len(others))
+        if others is None or None in counts:
+            return None
+        # The ranks evaluate together.
+        others = others[: min(counts)]
+        if not others:
+            return verdict.lower.clamp_max(0), verdict.lower.new_full((len(self._game.dims),), torch.nan)
+        with randomness.restored(self._game.device):
+            regrets = regrets_on(self._game, verdict.profile, verdict.response, others)
+        total = regrets.sum(-1)
+        bound = (
+            total.mean() - _STANDARD_ERRORS * standard_error(total)
+            if len(total) > 1
+            else total[0].minimum(verdict.lower)
+        )
+        return bound.clamp_min(0), regrets.mean(0)
 
     def content(self) -> dict[str, Any]:
         state, trained = _entries(self._game)

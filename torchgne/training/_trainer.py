@@ -2,13 +2,12 @@
 
 import contextlib
 import sys
-import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._certify.independence import require_independent
@@ -18,16 +17,17 @@ from .._core.eager import eager_loop
 from .._core.replicas import Replicas
 from .._core.tensors import check_count, check_positive
 from .._driver import storage
-from .._driver.loop import Observer, Schedule, drive, every
+from .._driver.loop import Schedule, drive, every
 from .._driver.packaging import solution_of
 from .._driver.run import PATIENCE, Run
 from .._driver.solution import Solution, report
 from .._errors import CheckpointError, warn
 from ..games import ModuleGame
 from ..optim import GameOptimizer
-from . import _checkpoint, _metrics, _scheduler
+from . import _checkpoint, _scheduler
 from ._log import RunLog
 from ._neural import NeuralState
+from ._recorder import Recorder
 
 Callback = Callable[["Trainer", dict[str, float]], Any]
 # What a checkpoint of any format holds.
@@ -51,6 +51,11 @@ class Trainer:
             The end saves too.
         patience: steps without 1% of progress after which an instance has stalled: 1,000, or `None` for never.
         progress: show a progress bar. By default, only on a terminal.
+        metrics: `metrics(trainer)` is called every `eval_every` steps. It returns a dict of numbers by tag, or the
+            result of `estimate_exploitability`, which go to `history` and the log. What it draws from the global
+            generators is undone, so that it does not change the run.
+        certify: with `False`, no exploitability is measured on the way, and so no instance ends early. Only the
+            last point is judged, for the result of `fit`.
 
     Attributes:
         step: the steps taken so far, over all calls of `fit`.
@@ -70,6 +75,8 @@ class Trainer:
         checkpoint_every: int | None = None,
         patience: int | None = PATIENCE,
         progress: bool | None = None,
+        metrics: Callable[["Trainer"], Any] | None = None,
+        certify: bool = True,
     ) -> None:
         if not isinstance(optimizer, GameOptimizer):
             raise TypeError(f"optimizer must come from torchgne.optim, got {type(optimizer).__name__}")
@@ -77,7 +84,14 @@ class Trainer:
             raise ValueError("data feeds the minibatches of a ModuleGame, and this game is none")
         if checkpoint_every is not None and log_dir is None:
             raise ValueError("checkpoint_every needs log_dir, the folder in which to save")
+        if metrics is not None and not callable(metrics):
+            raise TypeError(f"metrics must be a function of the trainer, got {type(metrics).__name__}")
+        if isinstance(scheduler, ReduceLROnPlateau) and not certify:
+            raise ValueError(
+                "ReduceLROnPlateau follows the exploitability, so with certify=False step it in a callback"
+            )
         self.optimizer = optimizer
+        self._metrics, self._certify = metrics, bool(certify)
         self._eval_every = check_count(eval_every, "eval_every")
         self._checkpoint_every = checkpoint_every and check_count(checkpoint_every, "checkpoint_every")
         self._patience = None if patience is None else check_count(patience, "patience")
@@ -88,7 +102,7 @@ class Trainer:
         game = optimizer.game
         self._neural = NeuralState(game, data) if isinstance(game, ModuleGame) else None
         self._data = self._neural.data if self._neural else None
-        self._ranks = self._neural.ranks if self._neural else Replicas(nn.Module())
+        self._ranks = self._neural.ranks if self._neural else Replicas()
         folders = self._ranks.gather(None if log_dir is None else Path(log_dir).expanduser().resolve())
         self._silent = log_dir is not None and folders.index(folders[self._ranks.rank]) < self._ranks.rank
         self._log = RunLog(None if self._silent else log_dir, writer)
@@ -122,7 +136,7 @@ class Trainer:
         """
         check_count(max_steps, "max_steps", 0)
         tol = None if tol is None else check_positive(tol, "tol", or_zero=True)
-        verdict = self._drive(max_steps, tol, every(self._eval_every))
+        verdict = self._drive(max_steps, tol, every(self._eval_every) if self._certify else lambda taken: False)
         game = self.optimizer._lowered
         with autodiff.no_graph(), transforms.uncompiled():
             require_independent(game, verdict.profile, verdict.converged | verdict.local)
@@ -141,7 +155,10 @@ class Trainer:
                 self._data.advance()
             run = Run(self.optimizer, budget, tol, self._patience, self._steps, recorded)
             run.passive = passive
-            recorder = _Recorder(self, bar)
+            recorder = Recorder(self, bar)
+            if not self._certify:
+                run.assesses_start = False
+                recorder.record(run)
             verdict = drive(run, due, recorder, self.step, self._best)
         self._stopped, self._interrupted = recorder.stopped, run.interrupted
         return verdict
@@ -152,41 +169,6 @@ class Trainer:
         from tqdm.auto import tqdm
 
         return tqdm(total=int(torch.as_tensor(budget).max()), leave=False, unit="step")
-
-    def _record(self, run: Run, bar: Any) -> bool:
-        """Logs the latest certificate, once per step, and shows it to the callbacks. `True` stops the run."""
-        assert run.latest is not None
-        metrics = _metrics.summary(run.latest, run.general)
-        if self.step % self._details_every == 0 or not run.moving().any():
-            metrics |= _metrics.details(run.game, run.latest, run.general)
-        metrics["step_size"] = self.optimizer.step_sizes.mean().item()
-        metrics["gradient_evaluations"] = self.optimizer.gradient_evaluations.double().mean().item()
-        if self.step > self._logged_step:
-            if self._logged_step < 0:
-                self._log.hyperparameters(self._hyperparameters(run), metrics)
-            self._log.scalars(metrics, self.step)
-            self._logged_step = self.step
-        if bar is not None:
-            bar.set_postfix(gap=f"{run.latest.estimate.max():.1e}", converged=f"{metrics['converged_share']:.0%}")
-        if self.history and self.history[-1]["step"] == self.step:
-            return False
-        self.history.append({"step": self.step, "seconds": self._seconds, **metrics})
-        if isinstance(self._scheduler, ReduceLROnPlateau) and self.step and self.step % self._eval_every == 0:
-            self._scheduler.step(_metrics.exploitability(run.latest))
-        with torch.enable_grad():
-            answers = [callback(self, self.history[-1]) for callback in self._callbacks]
-        return any(answer is True for answer in answers)
-
-    def _hyperparameters(self, run: Run) -> dict[str, Any]:
-        game, options = self.optimizer.game, self.optimizer._options()
-        return {
-            "solver": type(self.optimizer).__name__,
-            "game": type(game).__name__,
-            "players": len(game.dims),
-            "instances": self._instances or run.steps.numel(),
-            "tol": "default" if run.tol is None else run.tol,
-            **{name: options[name] for name in self.optimizer.defaults},
-        }
 
     def log_figure(self, tag: str, figure: Any) -> None:
         """Logs a Matplotlib figure, or the figure of some axes, at the current step.
@@ -243,57 +225,3 @@ class Trainer:
         self._logged_step = int(self.history[-1]["step"]) if resumed and self.history else -1
         if self._neural and (lacking := self._neural.restore(saved)):
             warn(f"the run will not go on exactly as it would have: {lacking}", UserWarning)
-
-
-class _Recorder(Observer):
-    """What a trainer adds to the driver: minibatches, the scheduler, the log and checkpoints."""
-
-    def __init__(self, trainer: Trainer, bar: Any) -> None:
-        self.trainer, self.bar = trainer, bar
-        self._first_step, self._in_step = trainer.step, False
-
-    def step(self, run: Run, moving: Tensor) -> None:
-        trainer, self._in_step = self.trainer, True
-        if trainer._data is not None:
-            trainer._data.advance()
-        started = time.perf_counter()
-        run.step(moving)
-        trainer._seconds += time.perf_counter() - started
-        trainer.step += 1
-        if trainer._data is not None:
-            trainer._data.unused = False
-        if trainer._scheduler is not None and not isinstance(trainer._scheduler, ReduceLROnPlateau):
-            trainer._scheduler.step()
-        if self.bar is not None:
-            self.bar.update()
-
-    def evaluated(self, run: Run) -> None:
-        if self.trainer._neural:
-            # A callback may save.
-            self.trainer._neural.exchange()
-        if run.watched:
-            self.stopped = self.trainer._record(run, self.bar)
-
-    def stops(self, run: Run, wished: bool) -> bool:
-        trainer, period = self.trainer, self.trainer._checkpoint_every
-        if trainer._neural:
-            # A rank that stopped alone would leave the others waiting for it.
-            wished = trainer._neural.exchange(wished)
-        self._in_step = False
-        if period and trainer.step % period == 0 and trainer.step > self._first_step:
-            self._keep(run)
-        return wished
-
-    def ended(self, run: Run) -> None:
-        self._keep(run)
-        if not self._in_step:
-            # No rank goes on before the checkpoint is there for it to read.
-            self.trainer._ranks.gather(None)
-
-    def _keep(self, run: Run) -> None:
-        trainer = self.trainer
-        trainer._steps = run.steps
-        if run.best is not None and run.game.certifiable:
-            trainer._best = run.best.profile
-        if trainer._checkpoint_every:
-            trainer.save()

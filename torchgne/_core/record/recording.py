@@ -34,10 +34,17 @@ _ENTRIES, _ENTRIES_PER_VARIABLE = 2**24, 64
 # A whole batch may take this many in place of the first number. They then fill about 1.5 GB.
 _BATCH_ENTRIES = 2**27
 _MOST_OPERATIONS = 20_000
+# Even a short function reads and makes this many entries for each that it is given.
+_LEAST_PASSES = 8
 
 
 def room_for(x: Tensor) -> int:
     return min(x.shape[:-1].numel() * _ENTRIES, _BATCH_ENTRIES) + _ENTRIES_PER_VARIABLE * x.numel()
+
+
+def may_fit(x: Tensor, copies: int) -> bool:
+    """Whether a function of that many copies of `x` could be recorded."""
+    return _LEAST_PASSES * copies * x.numel() <= room_for(x)
 
 
 class Lost(Exception):
