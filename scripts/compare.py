@@ -9,7 +9,8 @@ torch is seeded. It returns a game, or for neural players `(game, train, held_ou
 An optimizer is a class of `torchgne.optim` or `file.py:Class`, and perhaps options: `EDA:lr=0.1,base=Adam`. Values
 apart by slashes, as in `lr=0.3/0.1`, are all tried, and each game keeps the one whose median ends best.
 
-Every run gets the same number of gradient evaluations. Measuring is not part of its time.
+The curves show log10 of the exploitability, of the last and of the average iterate. Every run gets the same number
+of gradient evaluations. Measuring is not part of its time.
 """
 
 import argparse
@@ -173,7 +174,7 @@ def log(folder: Path, game: str, curve: list[Point]) -> None:
     with SummaryWriter(folder) as writer:
         for axis, iterate, point in itertools.product(AXES, ("last", "average"), curve):
             value = math.log10(min(max(getattr(point, iterate), FLOOR), CEILING))
-            writer.add_scalar(f"{game}/log10_{iterate}_by_{axis}", value, round(getattr(point, axis)))
+            writer.add_scalar(f"{game}/{axis}_{iterate}", value, round(getattr(point, axis)))
 
 
 def plain(name: str) -> str:

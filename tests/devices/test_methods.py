@@ -1,5 +1,6 @@
 """Optimizers, measures, gradients and files on the device."""
 
+import copy
 import io
 
 import pytest
@@ -34,6 +35,40 @@ def test_optimizers_take_the_same_steps(method, name, device):
 )
 def test_measures(measure, device):
     agree(measure(G.RiverBasin().to(device), [1.0, 2, 3]), measure(G.RiverBasin(), [1.0, 2, 3]), device)
+
+
+@pytest.mark.parametrize("method", [optim.Simultaneous, optim.Alternating, optim.Optimistic, optim.EDA, optim.ADA])
+@pytest.mark.parametrize("options", [{"base": torch.optim.Adam, "max_grad_norm": 0.5}, {"geometry": "entropy"}])
+def test_bases_and_mirror_steps(method, options, device):
+    table = rand(2, 3, 4)
+
+    def after_steps(place):
+        game = G.NormalForm(table).to(place)
+        start = game.init_profile(generator=torch.Generator().manual_seed(1))
+        return take_steps(method([start], game, 0.1, **options), 2)
+
+    agree(after_steps(device), after_steps("cpu"), device)
+
+
+@pytest.mark.parametrize("loss", [tg.exploitability, tg.exploitability_lower_bound])
+@pytest.mark.parametrize("constraint", [tg.constraints.Box(0, 1), tg.constraints.Simplex()])
+def test_losses_on_boxes_and_simplices(loss, constraint, device):
+    def with_gradient(place):
+        game = functional([2, 2], lambda a: a[..., :2] * a[..., 2:], copy.deepcopy(constraint)).to(place)
+        a = tensor([0.3, 0.7, 0.6, 0.4]).to(place).requires_grad_()
+        return torch.cat([(value := loss(game, a))[None].detach(), *torch.autograd.grad(value, a)])
+
+    agree(with_gradient(device), with_gradient("cpu"), device)
+
+
+def test_an_estimate_for_neural_players(device):
+    players, data = [nn.Linear(2, 1).double() for _ in range(2)], rand(8, 4, 2)
+
+    def estimate(place):
+        game = tg.ModuleGame(copy.deepcopy(players), lambda ps, x: [-(p(x) - 1).square().mean() for p in ps]).to(place)
+        return tg.estimate_exploitability(game, data[:4].to(place), data[4:].to(place), steps=3, lr=0.1).regrets
+
+    agree(estimate(device), estimate("cpu"), device)
 
 
 def test_check(device):

@@ -164,3 +164,33 @@ def test_freezing_too_late_is_pointed_out():
     game.players[0].requires_grad_(False)
     with pytest.warns(UserWarning, match="frozen after"):
         optimizer.step()
+
+
+def stepped(players, utilities=chase, wrap=lambda step: step):
+    game = tg.ModuleGame(players, utilities, batch=torch.linspace(-1, 1, 16, dtype=torch.float64).view(8, 2))
+    step = wrap(tg.optim.Extragradient(game.parameters(), game, lr=0.1).step)
+    for _ in range(3):
+        step()
+    return game.profile
+
+
+def test_compiled_players_and_a_compiled_step():
+    expected = stepped(networks("batch norm"))
+    close(stepped([torch.compile(player, backend="aot_eager") for player in networks("batch norm")]), expected, 1e-12)
+    close(stepped(networks("batch norm"), wrap=torch.compile(backend="aot_eager")), expected, 1e-12)
+
+
+def test_a_stacked_tensor_of_utilities_and_hooks_on_weights_change_nothing():
+    players, calls = networks("dropout"), []
+    next(players[0].parameters()).register_hook(calls.append)
+    close(stepped(players, lambda *given: torch.stack(chase(*given))), stepped(networks("dropout")), 1e-15)
+    assert not calls
+
+
+def test_a_write_to_a_weight_is_refused():
+    players = [nn.Embedding(3, 2, max_norm=0.1)]
+    game = tg.ModuleGame(players, lambda players, _: [players[0](torch.arange(3)).sum()])
+    before = game.profile
+    with pytest.raises(RuntimeError, match="wrote to a weight"):
+        tg.optim.Simultaneous(game.parameters(), game, 0.1).step()
+    assert torch.equal(game.profile, before)

@@ -268,3 +268,17 @@ def test_backward_reaches_what_a_profile_was_computed_from():
     for bad in (None, rand(2, 3), parts[:2]):
         with pytest.raises(ValueError, match="a must"):
             tg.backward(game, bad)
+
+
+def test_options_may_change_between_steps_and_a_rate_may_be_0():
+    optimizer = ours("Simultaneous", grouped(lr=0.02))
+    loop = by_hand(optimizer, grouped(lr=0.02), SGD)
+    for changes in ({}, {"weight_decay": 0.5}, {"lr": 0.0}, {"lr": 0.01, "momentum": 0.5}):
+        for groups in (optimizer.param_groups, loop.for_a.param_groups):
+            groups[1].update(changes)
+        assert_alike("Simultaneous", optimizer, loop)
+
+
+@pytest.mark.parametrize("base", [Adam, None])
+def test_eda_takes_the_steps_of_extragradient(base):
+    close(*(take_steps(ours(name, base=base), 20) for name in ("EDA", "Extragradient")), 1e-9)

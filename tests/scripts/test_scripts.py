@@ -86,7 +86,7 @@ def test_optimizers_are_compared_by_steps_gradients_and_time(script, tmp_path):
     assert reflected["gradients"] == 100 and "steps" not in refused
     log = Board(tmp_path / "log/median/EDA")
     for axis in ("steps", "gradients", "milliseconds"):
-        end = log.curve(f"cournot/log10_last_by_{axis}")[-1]
+        end = log.curve(f"cournot/{axis}_last")[-1]
         close([end.step, end.value], [round(eda[axis]), math.log10(eda["last"])], 1e-4)
     with pytest.raises(SystemExit):
         script("compare", arguments)

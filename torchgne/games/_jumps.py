@@ -65,7 +65,7 @@ def hidden_jump(game: "ModuleGame", a: Tensor) -> str | None:
 
     def sample(x: Tensor) -> _Sample:
         with _Outcomes() as outcomes:
-            utilities = game._utility_values(x)
+            utilities = game._utility_values(x.clone())
         return _Sample(utilities, outcomes.found)
 
     def differ(first: _Sample, second: _Sample, number: int) -> bool:

@@ -98,7 +98,7 @@ class ADA(FirstOrder):
         shared = alike(groups, ["lr"]) and given is not None
         for group in groups:
             group["inner_lr"] = group["inner_lr"] or inner_lr or (given if shared else float(group["lr"]))
-            group["inner_share"] = group["inner_lr"] / float(group["lr"])
+            group["inner_share"] = group["inner_lr"] / float(group["lr"]) if group["lr"] else 1.0
 
     def _plain_rate(self, state: State, rate: str) -> Rate:
         if rate == "lr":

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import itertools
 import numbers
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
@@ -22,14 +21,13 @@ from .._lowered.projecting import Projector, projector
 from ..games import ModuleGame, PseudoGame
 from ..games._lowering import lower, lower_checked, require_game
 from ..games._neural_payoffs import NeuralPayoffs
-from . import _groups, _params
+from . import _groups, _params, _stored
+from ._hooks import hooked, same_shape
 
 State = dict[str, Tensor]
 Params = Iterable[Tensor] | Iterable[dict[str, Any]]
 StepSize = float | Tensor | None
 Projection = Callable[[Tensor], Tensor]
-
-_FORMAT = 1
 
 
 class GameOptimizer(torch.optim.Optimizer):
@@ -199,29 +197,17 @@ class GameOptimizer(torch.optim.Optimizer):
     def _default_projector(self) -> Projector:
         if not self._game_projects:
             return projector(self._lowered.constraints, self.game.dtype, self._active)
-        return lambda x, near: _same_shape(self.game.project(x), x, "project")
+        return lambda x, near: same_shape(self.game.project(x), x, "project")
 
     def _projector(self, *, hooks: bool = True) -> Projector:
         """The projection for one step. Several profiles on a left axis are projected in one call."""
         given, called = self._projection, list(self._projection_hooks.values()) if hooks else []
         project: Projector = (
-            self._default_projector() if given is None else lambda x, near: _same_shape(given(x), x, "projection")
+            self._default_projector() if given is None else lambda x, near: same_shape(given(x), x, "projection")
         )
         if given is None and not called and not self._game_projects:
             return project
-        ndim = self.profile.ndim
-
-        def hooked(x: Tensor, near: Tensor | None) -> Tensor:
-            # User code sees one profile at a time.
-            if x.ndim > ndim:
-                return torch.stack([hooked(one, None if near is None else near[i]) for i, one in enumerate(x)])
-            x = project(x, near)
-            for hook in called:
-                replacement = hook(x)
-                x = x if replacement is None else _same_shape(replacement, x, "a projection hook")
-            return x
-
-        return hooked
+        return hooked(project, called, self.profile.ndim)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step.
@@ -255,7 +241,7 @@ class GameOptimizer(torch.optim.Optimizer):
             options = self._options()
             self._begin_step(profile, options)
             try:
-                moved = _same_shape(self.next_profile(profile, updated, options), profile, "next_profile")
+                moved = same_shape(self.next_profile(profile, updated, options), profile, "next_profile")
             except BaseException:
                 # A base moves the parameters themselves, also to points on the way.
                 self._write(profile)
@@ -411,42 +397,23 @@ class GameOptimizer(torch.optim.Optimizer):
             "a scaled loss. Call optimizer.step() directly."
         )
 
-    def _identity(self) -> dict[str, Any]:
-        solver = next(cls.__name__ for cls in type(self).__mro__ if cls.__module__.startswith("torchgne."))
-        return {
-            "solver": solver,
-            "dims": run_lengths(self.game.dims),
-            "profile shape": list(self.profile.shape),
-        }
-
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state that `torch.load(weights_only=True)` accepts. The profile is not part of it."""
         return {
             **without_numpy(copy.deepcopy(super().state_dict())),
-            "torchgne": {"format": _FORMAT, **self._identity()},
+            "torchgne": self._header(),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._check_state_dict(state_dict)
+        _stored.require_fit(state_dict, self._header())
         saved = copy.deepcopy(state_dict)
         super().load_state_dict(saved)
         # torch has cast every tensor, masks and counters too, to the parameter's dtype.
         device = self.game.device
         self._own_state.update({name: value.to(device) for name, value in saved["state"].get(0, {}).items()})
 
-    def _check_state_dict(self, state_dict: dict[str, Any]) -> None:
-        header = state_dict.get("torchgne")
-        if not isinstance(header, dict):
-            raise ValueError("state_dict does not come from a torchgne optimizer")
-        if header["format"] > _FORMAT:
-            raise ValueError(f"state_dict has format {header['format']}, newer than {_FORMAT}: upgrade torchgne")
-        for name, own in self._identity().items():
-            if header.get(name) != own:
-                raise ValueError(f"state_dict does not fit: its {name} is {header.get(name)}, but here it is {own}")
-        batch = self.profile.shape[:-1]
-        for name, value in state_dict["state"].get(0, {}).items():
-            if value.shape[: len(batch)] != batch:
-                raise ValueError(f"state_dict does not fit: {name} has shape {tuple(value.shape)}")
+    def _header(self) -> dict[str, Any]:
+        return _stored.header(type(self), self.game.dims, self.profile.shape)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "game": self.game, "_projection": self._projection}
@@ -460,17 +427,5 @@ class GameOptimizer(torch.optim.Optimizer):
             self._reset_transients()
 
 
-def run_lengths(dims: tuple[int, ...]) -> str:
-    """`dims` in short, as in "3x1, 1x2" for (1, 1, 1, 2)."""
-    return ", ".join(f"{len(list(run))}x{size}" for size, run in itertools.groupby(dims))
-
-
 def _is_tracked(point: Any) -> bool:
     return torch.is_grad_enabled() and isinstance(point, Tensor) and point.requires_grad
-
-
-def _same_shape(result: Any, like: Tensor, name: str) -> Tensor:
-    if not isinstance(result, Tensor) or result.shape != like.shape:
-        got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"{name} must return a tensor of shape {tuple(like.shape)}, got {got}")
-    return result.to(like)

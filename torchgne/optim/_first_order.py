@@ -1,4 +1,4 @@
-"""What the first-order optimizers share: a base, parameter groups, multipliers and a geometry."""
+"""What the first-order optimizers share: parameter groups, and the base that makes their moves."""
 
 import copy
 import itertools
@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from .._core.nested import without_numpy
-from .._core.region import Region
-from .._core.simplices import Entropy
-from .._core.tensors import WIDE, check_positive
-from .._lowered.projecting import Projector, region_projector
+from .._core.tensors import check_positive
+from .._lowered.projecting import Projector
 from ..games import ModuleGame, PseudoGame
-from . import _groups
-from ._base import GameOptimizer, Params, Projection, State, StepSize
+from . import _groups, _stored
+from ._base import Params, Projection, State, StepSize
+from ._constrained import Constrained
 from ._groups import SGD_OPTIONS
 from ._moves import Moves, Rate
-from ._space import Space, balanced_weights
+from ._space import Space
 from ._torch_moves import Base, TorchMoves, refuse_maximize
 
 _GEOMETRIES = ("euclidean", "entropy")
@@ -28,7 +27,7 @@ _GEOMETRIES = ("euclidean", "entropy")
 _OWN_OPTIONS = ("lr", "inner_lr", "max_grad_norm")
 
 
-class FirstOrder(GameOptimizer):
+class FirstOrder(Constrained):
     """A method that needs only gradients.
 
     Args:
@@ -92,14 +91,14 @@ class FirstOrder(GameOptimizer):
             raise ValueError(f"{type(self).__name__} needs an lr here: give one to it, or one to every parameter group")
         for options in (self.defaults, *groups):
             options["adaptive"] = adaptive
-        plain = not any(group.get(name) for group in groups for name in SGD_OPTIONS)
         if adaptive or not (lr is None or isinstance(lr, numbers.Real)):
             self._refuse_rated_options(base, adaptive)
-        elif base is not None or not plain:
+        elif base is not None or self._has_sgd_options():
             self._build_bases(base or torch.optim.SGD, [own or lr is not None for own in rated])
         for group, name in itertools.product(groups, _OWN_OPTIONS):
             if group.get(name) is not None:
-                check_positive(float(group[name]) if isinstance(group[name], Tensor) else group[name], name)
+                value = float(group[name]) if isinstance(group[name], Tensor) else group[name]
+                check_positive(value, name, or_zero=name == "lr")
         used = [*self.defaults, "max_grad_norm"]
         if unused := _groups.unused_options(groups, used):
             raise ValueError(
@@ -107,6 +106,9 @@ class FirstOrder(GameOptimizer):
                 f"{type(self).__name__} nor of its base, {self._base_name() or 'SGD'}"
             )
         self._limits()
+
+    def _has_sgd_options(self) -> bool:
+        return any(group.get(name) for group in self.param_groups for name in SGD_OPTIONS)
 
     def _refuse_rated_options(self, base: Base | None, adaptive: bool) -> None:
         names = (*SGD_OPTIONS, *("max_grad_norm", "multiplier_lr") * adaptive)
@@ -155,101 +157,13 @@ class FirstOrder(GameOptimizer):
             raise ValueError("max_grad_norm is a player's, so all groups with weights of one player must agree on it")
         return [groups[0].get("max_grad_norm") or math.inf for groups in players]
 
-    def _choose_multipliers(self, primal_dual: bool | None, *, by_default: bool) -> None:
-        """Sets the options `primal_dual` and `general`. Unless `by_default`, multipliers keep only what they must."""
-        game, lowered = self.game, self._lowered
-        entropy, general = self._has_entropy, self._solves_general_games and lowered.is_general
-        with torch.no_grad():
-            needed = general or (isinstance(game, ModuleGame) and game._has_output_constraints())
-            needed = needed or (entropy and bool(lowered.constraints(game.dtype).sum_split()[1].count))
-            if primal_dual is False and needed:
-                raise ValueError(
-                    "primal_dual=False cannot keep output_constraints, nor other rows beside geometry='entropy', nor "
-                    "solve a general pseudo-game"
-                )
-            if primal_dual is None:
-                projects = self._projection is not None or self._game_projects or isinstance(game, ModuleGame)
-                primal_dual = needed or (
-                    by_default and not (projects or entropy or lowered.constraints(game.dtype).region.has_closed_form())
-                )
-        if "multiplier_lr" in self.defaults and not primal_dual:
-            raise ValueError("multiplier_lr was given, but all constraints are kept by projection here")
-        for options in (self.defaults, *self.param_groups) if by_default or primal_dual else ():
-            options.update(primal_dual=bool(primal_dual), general=general)
-
-    @property
-    def _has_entropy(self) -> bool:
-        return self.param_groups[0].get("geometry") == "entropy"
-
-    @property
-    def _has_multipliers(self) -> bool:
-        return bool(self.param_groups[0].get("primal_dual"))
-
-    def _regions(self, dtype: torch.dtype) -> tuple[Region, Region]:
-        """The set kept by projection, and the rows kept by multipliers."""
-        constraints = self._lowered.constraints(dtype)
-        if self._has_entropy:
-            return constraints.sum_split()
-        return constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
-
-    def _entropy(self) -> Entropy:
-        return Entropy.on(self._regions(self.game.dtype)[0], self._lowered.layout)
-
-    def _default_projector(self) -> Projector:
-        if self._has_entropy:
-            entropy = self._entropy()
-            return lambda x, near: entropy.project(x)
-        if not self._has_multipliers:
-            return super()._default_projector()
-        return region_projector(lambda dtype: self._regions(dtype)[0], self.game.dtype)
-
-    def _first_profile(self, profile: Tensor) -> Tensor:
-        if not self._has_entropy:
-            return profile
-        entropy = self._entropy()
-        if fault := entropy.fault():
-            raise ValueError(f"geometry='entropy' {fault}")
-        self._write(inside := entropy.inside(profile))
-        return inside
-
-    def initialize_state(self, profile: Tensor, state: State) -> None:
-        if self._has_multipliers:
-            coupling, field = self._regions(profile.dtype)[1], self._lowered.payoffs.field
-            adaptive = self._options()["adaptive"]
-            state["row_weights"] = (
-                balanced_weights(field, coupling, profile) if adaptive else torch.ones_like(coupling.values(profile))
-            )
-        state["extra"] = self._extra(profile, state)
-
-    def _extra(self, profile: Tensor, state: State) -> Tensor:
-        """What a method's point holds after the profile. It begins with the profile's multipliers."""
-        return torch.zeros_like(state.get("row_weights", profile[..., :0]))
-
-    def _point(self, profile: Tensor, state: State) -> Tensor:
-        extra = state.get("extra")
-        return profile if extra is None or not extra.shape[-1] else torch.cat([profile, extra], -1)
-
-    def _keep(self, z: Tensor, state: State) -> Tensor:
-        """The inverse of `_point`."""
-        size = self._lowered.layout.size
-        if z.shape[-1] == size:
-            return z
-        profile, state["extra"] = z.split_with_sizes([size, z.shape[-1] - size], -1)
-        return profile
-
-    def _space(self, state: State) -> Space:
-        layout, entropy = self._lowered.layout, self._entropy() if self._has_entropy else None
-        if not self._has_multipliers:
-            return Space(layout, self._projector(), entropy)
-        coupling, general = self._regions(self.game.dtype)[1], self.param_groups[0]["general"]
-        return Space(layout, self._projector(), entropy, coupling, state["row_weights"], general)
-
     def _moves(self, space: Space, state: State, sides: Sequence[int] = (0,), rate: str = "lr") -> Moves:
         """Those of the profile (side 0) or of the responses (side 1), at the groups' entry `rate`."""
         groups = self.param_groups
-        if not (self._bases or _groups.alike(groups, [rate])):
-            # A scheduler may set the rates apart at any time.
-            self._refuse_rated_options(torch.optim.SGD if "lr_scale" in state else None, False)
+        if not self._bases and (self._has_sgd_options() or not _groups.alike(groups, [rate])):
+            # A scheduler or the user may change the groups at any time.
+            if "lr_scale" in state:
+                raise ValueError("parameter groups cannot have rates or options of their own where lr is not a number")
             self._build_bases(torch.optim.SGD, [True] * len(groups))
         bases = [self._bases[side] for side in sides] if self._bases else []
         for base in bases:
@@ -299,23 +213,6 @@ class FirstOrder(GameOptimizer):
             blocks = [block for block in blocks if not block.is_private(layout)]
         return self._projector(hooks=False) if blocks else None
 
-    def _kept_multipliers(self) -> Tensor | None:
-        state = self._own_state
-        if "row_weights" not in state:
-            return None
-        weights = state["row_weights"]
-        return weights * state["extra"][..., : weights.shape[-1]]
-
-    def _multipliers(self) -> Tensor | None:
-        y = self._kept_multipliers()
-        if y is None or self._regions(WIDE)[0].blocks:
-            return None
-        y, coupling = y.to(WIDE), self._regions(WIDE)[1]
-        if not self._options()["general"]:
-            return y
-        pairs = zip(coupling.blocks, coupling.split(y))
-        return torch.cat([part.unsqueeze(-2) * b.binds(self._lowered.layout) for b, part in pairs], -1)
-
     def _base_name(self) -> str | None:
         return self._bases[0].name if self._bases else None
 
@@ -325,7 +222,7 @@ class FirstOrder(GameOptimizer):
         return own | {"base": self._base_name(), "bases": without_numpy(copy.deepcopy(bases))} if bases else own
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._check_state_dict(state_dict)
+        _stored.require_fit(state_dict, self._header())
         theirs, own = (name or "SGD" for name in (state_dict.get("base"), self._base_name()))
         if theirs != own:
             raise ValueError(f"state_dict does not fit: its base is {theirs}, but here it is {own}")

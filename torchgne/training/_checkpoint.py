@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.tensors import AGREEMENT_POWER, WIDE, finite_or_zero
 from .._errors import CheckpointError
 from .._lowered.game import LoweredGame
-from ..optim._base import run_lengths
+from ..optim._stored import run_lengths
 
 # How many numbers a fingerprint keeps of a game's values.
 _SAMPLES = 4096
