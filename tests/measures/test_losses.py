@@ -150,6 +150,12 @@ def test_a_suggestion_that_breaks_a_shared_cap_changes_nothing(kind):
     close(tg.exploitability(greedy(cost), a, kind), tg.exploitability(Market(cost), a, kind), 1e-8)
 
 
+@pytest.mark.parametrize(("top", "expected"), [(2.0**40, 100 + 2.0**40 * 1e-11), (None, torch.inf)])
+def test_a_faint_slope_to_a_far_side_counts_beside_a_large_gain(top, expected):
+    game = functional([1, 1], lambda a: a * tensor([1e-11, 100]), C.Box(0, [top, 1]))
+    assert tg.exploitability(game, [0.0, 0.0]).item() == pytest.approx(expected)
+
+
 def test_a_gain_without_bound_and_a_bad_suggestion():
     assert tg.exploitability(functional([1], lambda a: 1e9 + 1e-5 * a, C.Box(0, None)), [1.0]) == torch.inf
     with pytest.raises(ValueError, match="suggested_response"):

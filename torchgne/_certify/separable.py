@@ -18,8 +18,8 @@ from .._core import duality
 from .._core.caching import cached_property
 from .._core.jacobians import PlayerMatrices
 from .._core.simplices import Simplices
-from .._core.tensors import finite_or_zero, select
-from .._core.tolerances import FEW_ROUNDINGS, ROUNDINGS
+from .._core.tensors import finite_or_zero
+from .._core.tolerances import ATTAINABLE_POWER, FEW_ROUNDINGS, ROUNDINGS
 from .code import Code
 from .deviation import Deviation
 from .profile import NEWTON_WIDTH, Profile
@@ -33,12 +33,13 @@ _MOST_STEPS = 30
 
 @dataclass
 class Evaluation:
-    """The players' total gain `(*batch)` from a response.
+    """Each player's gain `(*batch, n)` from a response.
 
     Attributes:
         size: that of the utilities whose differences the gain is.
-        slope, in_profile: its gradients in the response, and in the profile if it has no others that may be wanted.
-        gap: what the tangent at the response could still gain.
+        slope, in_profile: their sum's gradients in the response, and in the profile if no others may be wanted.
+        gap: what the tangent at the response could still gain within the radius.
+        leaving: the variables whose slope points to an open side. Only curvature shows that they gain no more there.
     """
 
     response: Tensor
@@ -47,11 +48,17 @@ class Evaluation:
     slope: Tensor
     in_profile: Tensor | None
     gap: Tensor
+    leaving: Tensor
 
     @cached_property
     def is_tight(self) -> Tensor:
+        """For each player, whether the gap is negligible."""
         negligible = LOOSE * self.gain.abs() + ROUNDINGS * WIDE_EPS * self.size
         return (self.gap <= negligible) & (negligible < math.inf)
+
+    @property
+    def is_final(self) -> bool:
+        return bool(self.is_tight.all() and not self.leaving.any())
 
 
 @dataclass
@@ -91,14 +98,18 @@ class SimpleSet:
         return self.profile.region.clamp(x) if self.simplices is None else self.simplices.project(x)
 
     def gap(self, x: Tensor, slope: Tensor) -> Tensor:
-        """On an open side it covers the radius from the profile and from `x`. A slope that is not finite gives NaN."""
+        """Each player's, up to the radius. A slope that is not finite gives NaN."""
+        total = self.profile.layout.total
         if self.simplices is not None:
-            return (slope * (self.simplices.vertex(slope) - x)).sum(-1).clamp_min(0)
+            return total(slope * (self.simplices.vertex(slope) - x)).clamp_min(0)
         lower, upper = self.box
-        if not self._is_closed:
-            reach = duality.RADIUS * duality.lengths(x)
-            lower, upper = self.nearest(lower.minimum(x - reach)), self.nearest(upper.maximum(x + reach))
-        return (slope * (lower - x)).maximum(slope * (upper - x)).sum(-1)
+        return total((slope * (lower - x)).maximum(slope * (upper - x)).clamp_min(0))
+
+    def leaving(self, slope: Tensor) -> Tensor:
+        if self.simplices is not None or self._is_closed:
+            return slope.new_zeros((), dtype=torch.bool)
+        (lower, upper), region = self.box, self.profile.region
+        return ((slope > 0) & (upper < region.upper)) | ((slope < 0) & (lower > region.lower))
 
     def at_least_staying(self, upper: Tensor) -> Tensor:
         return upper if (upper >= 0).all() else torch.where(self.profile.feasible, upper.clamp_min(0), upper)
@@ -124,7 +135,7 @@ class Separable:
         on_simplices = self._set.simplices is not None
         if self._structure.degree <= 1 and on_simplices:
             return at_vertices(self._set, first.slope) if first.gain.isfinite().all() else None
-        tight = bool(first.is_tight.all())
+        tight = first.is_final
         if (on_simplices and not tight) or not self._is_concave():
             return None
         found = first if tight else self._by_newton(first)
@@ -134,9 +145,9 @@ class Separable:
         reached = found.gain + rounding
         if (rounding > LOOSE * found.gain.abs()).any():
             # The tangent at the profile takes no difference of utilities, so no constant can blur it.
-            tangent = duality.work(-self._profile.field, found.response - self._profile.x).sum(-1)
+            tangent = self._profile.layout.total(duality.work(-self._profile.field, found.response - self._profile.x))
             reached = reached.fmin(tangent.masked_fill(~tangent.isfinite(), math.nan))
-        return Tight(self._set.at_least_staying(reached + found.gap), found.response, found.in_profile)
+        return Tight(self._set.at_least_staying((reached + found.gap).sum(-1)), found.response, found.in_profile)
 
     @cached_property
     def _constant_hessians(self) -> PlayerMatrices:
@@ -151,27 +162,30 @@ class Separable:
 
     def _by_newton(self, found: Evaluation) -> Evaluation | None:
         """In each variable alone. A step that leaves the bracket on the slope's root gives way to bisection."""
-        profile, (lower, upper) = self._profile, self._set.box
+        profile, layout, (lower, upper) = self._profile, self._profile.layout, self._set.box
         below, above = torch.full_like(profile.x, -math.inf), torch.full_like(profile.x, math.inf)
-        for _ in range(_MOST_STEPS if profile.layout.width <= NEWTON_WIDTH else 0):
+        for _ in range(_MOST_STEPS if layout.width <= NEWTON_WIDTH else 0):
             x, slope = found.response, found.slope
             hessians = self._constant_hessians if self._structure.degree <= 2 else profile.own_hessians(x)
             if not hessians.diagonal or slope.isnan().any():
                 return None
-            step = torch.where(slope == 0, 0, slope / profile.layout.unpad(hessians.entries).abs())
-            rounding = ROUNDINGS * WIDE_EPS * x.abs().maximum(profile.x.abs())
-            still = (self._set.nearest(x + step) - x).abs() <= rounding
-            done = found.is_tight | (still.all(-1) & (found.gain + found.gap).isfinite())
+            step = torch.where(slope == 0, 0, slope / layout.unpad(hessians.entries).abs())
+            move, size = (self._set.nearest(x + step) - x).abs(), x.abs().maximum(profile.x.abs())
+            still = move <= ROUNDINGS * WIDE_EPS * size
+            ended = layout.pad(~still).any(-1).logical_not() & (found.gain + found.gap).isfinite()
+            open_ended = layout.pad(found.leaving & ~(move <= WIDE_EPS**ATTAINABLE_POWER * size)).any(-1)
+            done = (found.is_tight & ~open_ended) | ended
             if done.all():
                 return found
             below, above = torch.where(slope > 0, x, below), torch.where(slope < 0, x, above)
             trial = (x + step).clamp(lower, upper)
             inside = still | ((trial > below) & (trial < above))
-            trial = select(done, x, torch.where(inside, trial, (below.maximum(lower) + above.minimum(upper)) / 2))
+            trial = torch.where(inside, trial, (below.maximum(lower) + above.minimum(upper)) / 2)
+            trial = torch.where(layout.spread(done), x, trial)
             if torch.equal(trial, x):
                 # It has met the radius.
                 return None
             found = self._evaluate(finite_or_zero(trial))
-            if found.is_tight.all():
+            if found.is_final:
                 return found
         return None

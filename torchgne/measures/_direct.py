@@ -123,9 +123,11 @@ def _evaluated(
             deviating, staying = autodiff.traced(partial(game.precisely, both), a, b)
         if keys is not None:
             keys.append(signature.key((deviating, staying)))
-        gain = (deviating - staying).sum(-1)
+        gain = deviating - staying
         alone = tracked and gain.requires_grad and all(leaf is a or leaf is b for leaf in graphs.leaves(gain))
         slope, *in_profile = autodiff.pull_back(gain, (b, a) if alone else (b,), last=True)
-    size = (deviating.abs() + staying.abs()).sum(-1)
+    size = deviating.abs() + staying.abs()
     gap = deviations.gap(response, slope)
-    return Evaluation(response, gain.detach(), size, slope, in_profile[0] if alone else None, gap)
+    return Evaluation(
+        response, gain.detach(), size, slope, in_profile[0] if alone else None, gap, deviations.leaving(slope)
+    )
