@@ -7,23 +7,28 @@ A game is one of those listed below, a name from `torchgne list`, or `file.py:fu
 torch is seeded. It returns a game, or for neural players `(game, train, held_out)`.
 
 An optimizer is a class of `torchgne.optim` or `file.py:Class`, and perhaps options: `EDA:lr=0.1,base=Adam`. Values
-apart by slashes, as in `lr=0.3/0.1`, are all tried, and each game keeps the one whose median ends best.
+apart by slashes, as in `lr=0.3/0.1`, are all tried, and each game keeps the one whose median ends best. Options that
+the class lacks go to its base, as in `base=Adam,betas=(0.5,0.9)`.
 
 The curves show log10 of the exploitability, of the last and of the average iterate. Every run gets the same number
-of gradient evaluations. Measuring is not part of its time.
+of gradient evaluations. Measuring is not part of its time. An iterate is projected before it is measured. Where it
+cannot be, as with neural players and in general games, its violation of the constraints is added.
 """
 
 import argparse
 import ast
 import csv
+import inspect
 import itertools
 import math
+import re
 import runpy
 import statistics
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +118,7 @@ def variants(spec: str) -> tuple[type, list[dict[str, Any]]]:
     kind = defined_in(file + marker + name) if marker else getattr(tg.optim, name, None)
     if not (isinstance(kind, type) and issubclass(kind, tg.optim.GameOptimizer)):
         raise ValueError(f"{name!r} is no optimizer: name one of {', '.join(tg.optim.__all__)}, or file.py:Class")
-    pairs = [option.partition("=") for option in listed.split(",") if option]
+    pairs = [option.partition("=") for option in re.split(r",(?![^(]*\))", listed) if option]
     if not all(key and values for key, _, values in pairs):
         raise ValueError(f"the options of {name} must read name=value, with commas between them, got {listed!r}")
     choices = [[(key, parsed(value)) for value in values.split("/")] for key, _, values in pairs]
@@ -133,6 +138,13 @@ def run(
     torch.manual_seed(seed)
     made = make()
     game, train, held_out = made if isinstance(made, tuple) else (made, None, None)
+    if isinstance(game, tg.ModuleGame) and train is None:
+        raise ValueError("for neural players, the function must return (game, train, held_out)")
+    known = inspect.signature(kind).parameters
+    if "base" in options and (others := {name: value for name, value in options.items() if name not in known}):
+        options = {name: options[name] for name in options if name in known} | {
+            "base": partial(options["base"], **others)
+        }
     optimizer = kind([game.init_profile()] if train is None else game.parameters(), game, **options)
     minibatches = itertools.cycle([None] if train is None else train)
 
@@ -141,9 +153,13 @@ def run(
             return math.inf
         if train is not None:
             with torch.random.fork_rng([]):
-                return tg.estimate_exploitability(game, train, held_out, profile=a, steps=150).mean.item()
+                found = tg.estimate_exploitability(game, train, held_out, profile=a, steps=150)
+            return (found.mean.clamp_min(0) + found.violation).item()
         # An iterate that multipliers keep may lie outside the set, where exploitability means little.
-        value = tg.exploitability(game, a, "gne") if game.is_general else tg.exploitability(game, game.project(a), "ve")
+        if game.is_general:
+            value = tg.exploitability(game, a).clamp_min(0) + (-game.constraints(a)).amax(-1).clamp_min(0)
+        else:
+            value = tg.exploitability(game, game.project(a), "ve")
         return value.nan_to_num(math.inf, math.inf).mean().item()
 
     curve, steps, gradients, seconds = [], 0, 0, 0.0

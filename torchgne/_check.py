@@ -21,7 +21,7 @@ from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
 from ._methods.draws import random_starts
 from .games import ModuleGame, PseudoGame
-from .games._jumps import hidden_jump
+from .games._hidden_slopes import hidden_slope
 from .games._lowering import lower_checked, require_game
 
 _POINTS = 6
@@ -84,8 +84,8 @@ def _findings(source: PseudoGame) -> Iterator[_Finding]:
     game = lower_checked(source, lasting=True)
     if not game.certifiable:
         profile = game.probes(1)[0]
-        if isinstance(source, ModuleGame) and (jump := hidden_jump(source, profile)):
-            yield "gradients", True, jump
+        if isinstance(source, ModuleGame) and (fault := hidden_slope(source, profile)):
+            yield "gradients", True, fault
         game.payoffs.field(profile)
         yield "concavity", False, "a ModuleGame is not taken to be concave, and is never certified."
         return

@@ -29,8 +29,6 @@ def test_weights_are_updated_in_place_and_projected(solver):
 
 def test_output_constraints_are_kept_by_multipliers():
     game = make_game(output_constraints=lambda players, batch: -(players[0](batch) + players[1](batch)).mean())
-    with pytest.raises(ValueError, match="Extragradient"):
-        tg.optim.AMPAL(game.parameters(), game)
     close(take_steps(tg.optim.Extragradient(game.parameters(), game), 300), [1.5, -1.5], 1e-5)
 
 

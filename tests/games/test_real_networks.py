@@ -188,9 +188,24 @@ def test_a_stacked_tensor_of_utilities_and_hooks_on_weights_change_nothing():
 
 
 def test_a_write_to_a_weight_is_refused():
-    players = [nn.Embedding(3, 2, max_norm=0.1)]
-    game = tg.ModuleGame(players, lambda players, _: [players[0](torch.arange(3)).sum()])
-    before = game.profile
+    game = tg.ModuleGame([nn.Embedding(3, 2)], lambda players, _: [players[0](torch.arange(3)).sum()])
+    optimizer = tg.optim.Simultaneous(game.parameters(), game, 0.1)
+    before, game.players[0].max_norm = take_steps(optimizer, 1), 0.1
     with pytest.raises(RuntimeError, match="wrote to a weight"):
-        tg.optim.Simultaneous(game.parameters(), game, 0.1).step()
+        optimizer.step()
     assert torch.equal(game.profile, before)
+
+
+def test_sparse_embeddings_train_as_dense_ones():
+    def trained(sparse):
+        torch.manual_seed(0)
+        game = tg.ModuleGame([nn.Embedding(4, 2, sparse=sparse)], lambda players, x: [-players[0](x).square().sum()])
+        trainer = tg.Trainer(tg.optim.Simultaneous(game.parameters(), game, 0.1), data=[torch.tensor([0, 2, 2])])
+        return torch.cat([trainer.fit(2).lower_bound[None], game.profile])
+
+    close(trained(True), trained(False), 1e-6)
+
+
+def test_utilities_per_sample_are_refused():
+    with pytest.raises(ValueError, match="Take the mean"):
+        stepped(networks("dropout"), lambda players, x: [player(x) for player in players])

@@ -69,7 +69,7 @@ def test_the_estimate_is_near_zero_at_the_equilibrium(count):
     assert -0.005 < found.mean < true_exploitability(0.5) + 3 * found.stderr < 0.002
 
 
-def targets(unit, *constraints, **options):
+def targets(unit, *constraints, start=None, **options):
     """Each player's best weight is `unit` times their target, and each loses the squared distance in that unit."""
 
     def utilities(players, noise):
@@ -77,7 +77,7 @@ def targets(unit, *constraints, **options):
 
     players = [nn.Linear(1, 1, bias=False).double() for _ in range(2)]
     for player in players:
-        player.weight.detach().fill_(-0.5 * unit)
+        player.weight.detach().fill_(-0.5 * unit if start is None else start)
     return tg.ModuleGame(players, utilities, constraints, **options)
 
 
@@ -87,6 +87,9 @@ def targets(unit, *constraints, **options):
         (targets(1), 6.5),
         (targets(1e3), 6.5),
         (targets(1e-4), 6.5),
+        (targets(1e3, start=1e-3), 5),
+        (targets(1, output_constraints=lambda p, _: [(s := (p[0].weight + p[1].weight).sum() + 1), -s]), 4.5),
+        (targets(1, output_constraints=lambda p, _: 1 - (p[0].weight ** 2 + p[1].weight ** 2).sum()), 2 * 5**0.5 + 0.5),
         (targets(1, C.Box(-0.75, 1)), 5.25 + 0.1875),
         (targets(1, C.LinearInequality([1, 1], 0)), 6),
         (targets(1, output_constraints=lambda p, _: -(p[0].weight + p[1].weight).sum()), 6),
@@ -95,7 +98,22 @@ def targets(unit, *constraints, **options):
 def test_estimates_in_other_units_and_under_constraints(game, expected):
     stream = (0.1 * torch.randn(32, dtype=torch.float64) for _ in itertools.count())
     found = tg.estimate_exploitability(game, stream, list(itertools.islice(stream, 200)))
-    assert expected * 0.99 - 3 * found.stderr < found.mean < expected + 3 * found.stderr
+    assert expected * 0.99 - 3 * found.stderr < found.mean < expected + 3 * found.stderr + 1e-12
+
+
+def test_a_bidder_who_never_wins_finds_a_response():
+    game = auction(0.1)
+    game.players[1].body[-1].bias.detach().fill_(0.4)
+    found = tg.estimate_exploitability(game, minibatches(100, 256), minibatches(20, 1024))
+    v, bids = (torch.arange(400) + 0.5) / 400, torch.linspace(0, 1, 1001)
+    best = ((v[:, None] - bids) * torch.sigmoid((bids[:, None] - 0.4 - 0.1 * v) / 0.01).mean(-1)).amax(-1).mean()
+    assert found.regrets[0].item() == pytest.approx(best.item(), rel=0.1)
+
+
+def test_a_profile_that_breaks_a_constraint_says_so():
+    game = targets(1, output_constraints=lambda p, _: p[0].weight.sum() - 1)
+    found = tg.estimate_exploitability(game, [rand(1)], [rand(1), rand(1)], steps=1, lr=0.1)
+    assert found.violation == 1.5 and "violation 1.5" in repr(found)
 
 
 def test_the_standard_error_is_that_of_the_held_out_mean():
@@ -115,6 +133,7 @@ def test_the_standard_error_is_that_of_the_held_out_mean():
         (lambda data: (targets(1), data, data), "other data than train"),
         (lambda data: (targets(1), [], data), "train has no minibatches"),
         (lambda data: (targets(1), data, iter(())), "held_out has no minibatches"),
+        (lambda data: (targets(1), [tensor([torch.nan])], data), "NaN or inf on one of the first minibatches"),
         (lambda data: (targets(1), 3, data), "train must be an iterable"),
     ],
 )
@@ -132,6 +151,10 @@ def test_wide_networks_that_bid_too_little_are_not_local(width):
 RULES = {
     "gt": lambda margin: (margin > 0).float(),
     "sign": lambda margin: (1 + margin.sign()) / 2,
+    "bernoulli": lambda margin: torch.bernoulli((margin / 0.01).sigmoid()),
+    "multinomial": lambda margin: torch.distributions.Categorical(
+        logits=torch.stack([0 * margin, 99 * margin], -1)
+    ).sample(),
     "argmax": lambda margin: torch.stack([0 * margin, margin]).argmax(0),
 }
 
@@ -151,6 +174,21 @@ def test_a_jump_that_hides_a_slope_is_pointed_out(name):
     for use in uses:
         with pytest.warns(UserWarning, match="player 0 jumps"):
             use(game())
+
+
+def test_a_detached_utility_and_a_jump_in_a_constraint_are_pointed_out():
+    players = [nn.Linear(1, 1) for _ in range(2)]
+    detached = tg.ModuleGame(
+        players, lambda p, x: [-p[0](x).square().mean(), p[1](x).mean().detach()], batch=torch.ones(1)
+    )
+    assert "player 1 is detached" in tg.check(detached).problems[0]
+    rate = auction(
+        0.1,
+        batch=torch.rand(64, 2),
+        output_constraints=lambda p, v: p[0](v[:, 0]).gt(0.05).float().mean() - p[0](v[:, 0]).mean(),
+    )
+    with pytest.warns(UserWarning, match="output_constraints jumps"):
+        tg.backward(rate)
 
 
 def test_nothing_to_gain_beside_a_jump_is_not_local():

@@ -188,6 +188,24 @@ def test_adam_on_simplices_stops_at_the_equilibrium(name, geometry):
     close(decayed(getattr(optim, name)([start(game)], game, 0.2, base=base, geometry=geometry), 500), expected, 2e-3)
 
 
+@pytest.mark.parametrize("name", ["Optimistic", "Extragradient"])
+@pytest.mark.parametrize("rates", [(0.1, 0.03), (0.1, 0.001)])
+def test_the_gradient_mapping_is_not_too_stiff_for_the_fastest_player(name, rates):
+    game = functional([1, 1], lambda a: -((a - tensor([9, 0])) ** 2) / 2, C.LinearInequality([1, 0.01], 1))
+    groups = [{"params": [start(game, [-0.1])], "lr": lr} for lr in rates]
+    optimizer = getattr(optim, name)(groups, game)
+    price = 8 / 1.0001
+    close(take_steps(optimizer, 300)[0], 9 - price, 2e-4)
+
+
+def test_a_group_may_give_its_players_steps():
+    def groups(players):
+        return [group | {"steps": count} for group, count in zip(own_groups(players), METHODS["Alternating"]["steps"])]
+
+    game = ours("Alternating").game
+    assert torch.equal(take_steps(optim.Alternating(groups(game.players), game), 2), take_steps(ours("Alternating"), 2))
+
+
 def test_players_in_one_tensor_alternate_as_those_in_their_own():
     game = functional([2, 1], lambda a: -torch.stack([(a - 1).square().sum(-1), (a.sum(-1) - 2) ** 2], -1))
     whole = optim.Alternating([start(game, [0, 3, 1])], game, 0.1, base=Adam, steps=(2, 1))

@@ -80,10 +80,11 @@ def test_the_gan_runs_and_alternating_is_the_plain_loop(script, tmp_path):
 def test_optimizers_are_compared_by_steps_gradients_and_time(script, tmp_path):
     (own := tmp_path / "mine.py").write_text("from tests.test_extensions import Reflected\n")
     optimizers = ["EDA", "Simultaneous:lr=5/0.1,base=SGD", f"{own}:Reflected", "ADA:geometry=entropy,lr=0.1"]
+    optimizers += ["Optimistic:base=Adam,betas=(0.5,0.9)"]
     arguments = ["--games", "cournot", "--seeds", "2", "--gradients", "100", "--log-dir", str(tmp_path / "log")]
-    eda, plain, reflected, refused = script("compare", [*arguments, "--points", "2", "--optimizers", *optimizers])
+    eda, plain, reflected, refused, adam = script("compare", [*arguments, "--points", "2", "--optimizers", *optimizers])
     assert plain["options"] == "lr=0.1,base=SGD" and plain["exploitability"] < 1e-6
-    assert reflected["gradients"] == 100 and "steps" not in refused
+    assert reflected["gradients"] == 100 and "steps" not in refused and "betas=(0.5, 0.9)" in adam["options"]
     log = Board(tmp_path / "log/median/EDA")
     for axis in ("steps", "gradients", "milliseconds"):
         end = log.curve(f"cournot/{axis}_last")[-1]

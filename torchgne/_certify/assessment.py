@@ -229,7 +229,7 @@ def _assess_locally(profile: Profile, y: Tensor | None, tol: float | None) -> Ve
         variational=torch.ones_like(profile.finite),
         each=torch.ones_like(profile.finite),
     )
-    if verdict.local.any() and profile.game.source.warns_of_jumps(profile.a):
+    if verdict.local.any() and profile.game.source.warns_of_hidden_slopes(profile.a):
         verdict.each = ~verdict.each
     return verdict
 

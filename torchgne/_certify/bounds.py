@@ -288,6 +288,6 @@ def tight_bounds(
             bounds.use_suggestion(suggested, max_steps)
         bounds.examine()
     else:
-        profile.game.source.warns_of_jumps(profile.a)
+        profile.game.source.warns_of_hidden_slopes(profile.a)
         bounds.estimate_locally(max_steps)
     return bounds

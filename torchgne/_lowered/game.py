@@ -56,8 +56,8 @@ class Source(Protocol):
     def compares(self) -> bool:
         """Whether the user's utilities compare or round anything, and so may jump."""
 
-    def warns_of_jumps(self, a: Tensor) -> bool:
-        """Whether a game that is not certifiable was seen to jump near `a`. If so, the user has been warned."""
+    def warns_of_hidden_slopes(self, a: Tensor) -> bool:
+        """Whether autograd misses a change near `a`, if the game is not certifiable. The user is then warned."""
 
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None: ...
 

@@ -389,8 +389,8 @@ class PseudoGame(nn.Module):
         """Whether each utility is proved concave in its player's action, for the data as it is now."""
         return False
 
-    def _warns_of_jumps(self, a: Tensor) -> bool:
-        """Whether a utility jumps near `a` in a game that no certificate will read."""
+    def _warns_of_hidden_slopes(self, a: Tensor) -> bool:
+        """Whether autograd misses a change near `a`, in a game that no certificate will read."""
         return False
 
     def _frozen(self) -> "PseudoGame":

@@ -82,7 +82,7 @@ def lower_checked_once(game: PseudoGame) -> LoweredGame:
         return lower(game)
     lowered = lower_checked(game)
     if not lowered.certifiable:
-        game._warns_of_jumps(lowered.probes(1))
+        game._warns_of_hidden_slopes(lowered.probes(1))
     _CHECKED.add(game)
     return lowered
 
@@ -193,8 +193,8 @@ class _Source:
     def _compares(self) -> bool:
         return not self.built_in and comparisons.margins(self.frozen._utility_values, self.probes(1)[0])[1].numel() > 0
 
-    def warns_of_jumps(self, a: Tensor) -> bool:
-        return self.game._warns_of_jumps(a)
+    def warns_of_hidden_slopes(self, a: Tensor) -> bool:
+        return self.game._warns_of_hidden_slopes(a)
 
     def suggested_start(self) -> tuple[Tensor, Tensor | None] | None:
         found = self.game.suggested_start()

@@ -12,12 +12,13 @@ from .._core import broadcasting, randomness, transforms
 from .._core.caching import cached_property
 from .._core.replicas import Replicas
 from .._core.sparsity import Guesses
+from .._errors import warn
 from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint, Inequality
 from ..constraints._nonlinear import Form
 from . import _arguments, _players
 from ._base import PseudoGame
-from ._jumps import warn_of_jumps
+from ._hidden_slopes import hidden_slope
 from ._neural_payoffs import NeuralPayoffs
 
 PlayerFunction = Callable[[Sequence[nn.Module], Any], Any]
@@ -150,7 +151,7 @@ class ModuleGame(PseudoGame):
             return torch.stack([*found, self._call(function, last, name)])
 
         def columns(players: Sequence[nn.Module]) -> Tensor:
-            return broadcasting.as_columns(function(players, self.batch), a, name)
+            return _players.as_values(function(players, self.batch), a, name)
 
         return self._caller(self.players, self._weights(), columns, a)
 
@@ -183,8 +184,12 @@ class ModuleGame(PseudoGame):
         own = kind is ModuleGame or all(getattr(kind, name) is getattr(ModuleGame, name) for name in _EVALUATIONS)
         return own and vars(self).keys().isdisjoint(_EVALUATIONS) and not self._caller.captures
 
-    def _warns_of_jumps(self, a: Tensor) -> bool:
-        return any(warn_of_jumps(self, row) for row in a.reshape(-1, a.shape[-1]))
+    def _warns_of_hidden_slopes(self, a: Tensor) -> bool:
+        for row in a.reshape(-1, a.shape[-1]):
+            if fault := hidden_slope(self, row):
+                warn(fault, UserWarning)
+                return True
+        return False
 
     def _has_output_constraints(self) -> bool:
         return self._functions[1] is not None

@@ -14,7 +14,7 @@ from .._core.replicas import Replicas
 from .._core.sparsity import Guesses
 from .._errors import warn
 from .._lowered.payoffs import Payoffs
-from ._players import Places, weights_from
+from ._players import Places, as_values, weights_from
 
 if TYPE_CHECKING:
     from ._module import ModuleGame
@@ -167,7 +167,9 @@ class NeuralPayoffs(Payoffs):
         # Through their stack, each backward pass would also carry zeros through all the other utilities.
         listed = isinstance(result, (list, tuple)) and len(result) == self.layout.players
         if not (listed and all(isinstance(each, Tensor) and each.shape in ((), (1,)) for each in result)):
-            result = game._per_player(result, like.new_empty(0), "utilities").unbind()
+            result = game._per_player(
+                as_values(result, empty := like.new_empty(0), "utilities"), empty, "utilities"
+            ).unbind()
         if not any(each.requires_grad for each in result):
             raise broadcasting.detached_error("utilities")
         if self._at_start:

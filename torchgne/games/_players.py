@@ -8,10 +8,18 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._core import autodiff, graphs, randomness, replicas, transforms
+from .._core import autodiff, broadcasting, graphs, randomness, replicas, transforms
 
 Call = Callable[[Sequence[nn.Module]], Any]
 _HOOKED = "torchgne found a function that hooks its saved tensors"
+
+
+def as_values(result: Any, a: Tensor, name: str) -> Tensor:
+    """What a function of the players returned, as one vector."""
+    items = result if isinstance(result, (list, tuple)) else [result]
+    if shapes := [tuple(item.shape) for item in items if isinstance(item, Tensor) and item.ndim > 1]:
+        raise ValueError(f"{name} must return scalars, got shape {shapes[0]}. Take the mean over the minibatch.")
+    return broadcasting.as_columns(result, a, name)
 
 
 class Places:
@@ -41,6 +49,7 @@ class Places:
             for name, buffer in module._buffers.items():
                 if buffer is not None:
                     self.buffers.append((module._buffers, name, buffer))
+        self.has_sparse_gradients = any(vars(module).get("sparse") is True for module in modules)
         self.wrappers = replicas.wrappers_among(modules)
 
     def pieces(self, a: Tensor) -> Sequence[Tensor]:
@@ -81,12 +90,25 @@ class _Substitute(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+class _DenseGradient(torch.autograd.Function):
+    """A view cannot pass on the sparse gradient of an embedding."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor) -> Tensor:
+        return weight.view_as(weight)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient.to_dense()
+
+
 @contextlib.contextmanager
 def weights_from(places: Places, a: Tensor, captured: bool) -> Iterator[None]:
     """With `captured`, `a` also stands in for weights that a function reaches by another way than through a module."""
     # One split has one node in the graph, where each slice's gradient would be as long as the profile.
     flat = a.split([weight.numel() for weight in places.originals])
     pieces = [piece.view_as(weight) for piece, weight in zip(flat, places.originals)]
+    pieces = [_DenseGradient.apply(piece) for piece in pieces] if places.has_sparse_gradients else pieces
     by_id = dict(zip(map(id, places.originals), pieces))
     with places.standing_in(pieces), _Substitute(by_id) if captured else contextlib.nullcontext():
         yield

@@ -2,18 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core import autodiff
 from .._core.eager import eager_loop
-from .._core.tensors import WIDE, check_count, check_positive
+from .._core.region import Region
+from .._core.tensors import check_count, check_positive, largest
 from ..games import ModuleGame
 from ..games._lowering import require_game
-from ._trained_responses import Responder, regrets_on
+from ._trained_responses import Responder, mean_on, regrets_on
 
 # Of data that has no length, and so may have no end.
 _MOST_HELD_OUT = 1000
@@ -28,12 +30,15 @@ class ExploitabilityEstimate:
         stderr: its standard error, from their spread. It is infinite if there is only one.
         regrets: `(n,)`, each player's part of `mean`.
         best_response: `(D,)`, the trained weights, side by side.
+        violation: by how much the profile breaks a constraint, with those on outputs averaged over the held-out
+            minibatches. Responses may break them as much, so `mean` says little unless this is small.
     """
 
     mean: Tensor
     stderr: Tensor
     regrets: Tensor
     best_response: Tensor
+    violation: Tensor
 
     def metrics(self) -> dict[str, float]:
         """The numbers by the tags under which a `Trainer` logs them."""
@@ -41,11 +46,15 @@ class ExploitabilityEstimate:
         return {
             "exploitability/estimate": self.mean.item(),
             "exploitability/estimate_stderr": self.stderr.item(),
+            "exploitability/estimate_violation": self.violation.item(),
         } | regrets
 
     def __repr__(self) -> str:
         regrets = ", ".join(f"{regret:.3g}" for regret in self.regrets.tolist())
-        return f"ExploitabilityEstimate: {self.mean:.3g} ± {self.stderr:.2g} (standard error), regrets [{regrets}]"
+        broken = f", violation {self.violation:.2g}" if self.violation else ""
+        return (
+            f"ExploitabilityEstimate: {self.mean:.3g} ± {self.stderr:.2g} (standard error), regrets [{regrets}]{broken}"
+        )
 
 
 def standard_error(values: Tensor) -> Tensor:
@@ -64,8 +73,8 @@ def estimate_exploitability(
 ) -> ExploitabilityEstimate:
     """Trains a best response for each player with Adam, and scores it on other data. The game stays as it is.
 
-    Each response starts from the player's own weights. Under shared constraints the responses are feasible together,
-    so that the estimate is that of a variational equilibrium.
+    Each response starts from the player's own weights, or from others that gain more in a brief trial. Under shared
+    constraints the responses are feasible together, so that the estimate is that of a variational equilibrium.
 
     Args:
         game: a `ModuleGame`.
@@ -92,10 +101,24 @@ def estimate_exploitability(
         a = game.profile if profile is None else game._as_profile(profile, "profile").detach()
         if a.ndim != 1 or not a.isfinite().all():
             raise ValueError("profile must be one set of finite weights, of shape (D,)")
-        response = Responder(game, a, train).trained(steps, rate)
+        responder = Responder(game, a, train)
+        response = responder.trained(steps, rate)
         scored = held_out if isinstance(held_out, Sized) else itertools.islice(held_out, _MOST_HELD_OUT)
-        regrets = regrets_on(game, a, response, scored)
-        if not len(regrets):
-            raise ValueError("held_out has no minibatches: give a list or a DataLoader, which can start over")
-        total = regrets.sum(-1, dtype=WIDE)
-        return ExploitabilityEstimate(total.mean().to(a), standard_error(total).to(a), regrets.mean(0).to(a), response)
+        return _scored(game, a, response, responder.region, scored)
+
+
+def _scored(game: ModuleGame, a: Tensor, b: Tensor, region: Region, batches: Iterable[Any]) -> ExploitabilityEstimate:
+    rows = []
+
+    def noting_rows() -> Iterator[Any]:
+        # The data may allow only one pass.
+        for batch in batches:
+            rows.append(mean_on(game, [batch], lambda: region.values(a)) if region.smooth else region.values(a))
+            yield batch
+
+    regrets = regrets_on(game, a, b, noting_rows())
+    if not rows:
+        raise ValueError("held_out has no minibatches: give a list or a DataLoader, which can start over")
+    total = regrets.sum(-1)
+    violation = largest(torch.cat([region.shortfall(torch.stack(rows).mean(0)), (a - region.clamp(a)).abs()]))
+    return ExploitabilityEstimate(total.mean().to(a), standard_error(total).to(a), regrets.mean(0).to(a), b, violation)

@@ -1,16 +1,24 @@
 """Best responses of neural players, by Adam on minibatches."""
 
+import contextlib
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core.tensors import WIDE, finite_or_zero, norm
-from .._lowered.projecting import gradient_mapping, region_projector
+from .._certify.rule import allowed_shortfall
+from .._core import autodiff
+from .._core.blocks import LinearBlock
+from .._core.region import Region
+from .._core.rows import DenseRows
+from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, norm
+from .._core.tolerances import ROUNDINGS
+from .._lowered.projecting import Projector, gradient_mapping, region_projector
 from ..games import ModuleGame
 from ..games._lowering import lower
 
@@ -20,8 +28,12 @@ _VALIDATION, _VALIDATION_SHARE = 8, 0.25
 _REUSED = 64
 # The steps of a rate's trial, and the number of looks at the validation data in a whole run.
 _TRIAL_STEPS, _LOOKS = 25, 10
-# The halvings by which a response that breaks a constraint on outputs is drawn back towards the profile.
-_HALVINGS = 12
+# The most Newton steps that bring a response back within the constraints on outputs.
+_RESTORATIONS = 8
+# The seeded starts beside a player's weights: this many at each of these multiples of the weights' size.
+_DRAWS, _SPREADS = 4, (0.3, -0.3, 1.0, -1.0, 3.0, -3.0)
+# Adam's rates stay within this power of 10, either way.
+_MOST_POWER = 9
 
 
 def regrets_on(game: ModuleGame, a: Tensor, b: Tensor, batches: Iterable[Any]) -> Tensor:
@@ -33,51 +45,91 @@ def regrets_on(game: ModuleGame, a: Tensor, b: Tensor, batches: Iterable[Any]) -
     return torch.cat(found)
 
 
+def mean_on(game: ModuleGame, batches: Iterable[Any], function: Callable[[], Tensor]) -> Tensor:
+    found = []
+    for batch in batches:
+        with game._on_minibatch(batch):
+            found.append(function())
+    return torch.stack(found).mean(0)
+
+
 class Responder:
     """Trains all players' responses to the profile `a` side by side.
 
-    Where no constraint ties them together, each player has their own rate and keeps their own best weights.
+    Where no constraint ties them together, each player has their own start and rate, and keeps their own best weights.
     """
 
     def __init__(self, game: ModuleGame, a: Tensor, data: Iterable[Any]) -> None:
         self._game, self._a = game, a
         self._validation, self._stream = _split(data)
         with game._on_minibatch(self._validation[0]):
-            game._warns_of_jumps(a)
+            game._warns_of_hidden_slopes(a)
             self._lowered = lowered = lower(game)
             constraints = lowered.constraints(a.dtype)
-            plain, self._rows = constraints.smooth_split()
+            self._rows = constraints.smooth_split()[1]
             self._project = region_projector(lambda dtype: lowered.constraints(dtype).smooth_split()[0], a.dtype)
-        self._projects_on_rows = bool(plain.count)
         self._shared = not all(block.is_private(lowered.layout) for block in constraints.region.blocks)
+        self.region = constraints.region
+        values = mean_on(game, self._validation, lambda: torch.cat([game._utility_values(a), self._rows.values(a)]))
+        if not values.isfinite().all():
+            raise ValueError("the game gives NaN or inf on one of the first minibatches of train")
         # A response may break a constraint by as much as the profile does.
-        self._excused = self._shortfall(a)
+        rows = values[len(game.dims) :]
+        self._excused = torch.where(self._rows.equality | (rows < 0), -rows, 0)
 
     def trained(self, steps: int, lr: float | None) -> Tensor:
-        rates = self._best_rates() if lr is None else [lr] * len(self._game.dims)
+        start, rates = self._best_trial(lr)
         best, gains = self._a, self._a.new_zeros(len(rates), dtype=WIDE)
-        for response in self._ascent(rates, steps, max(1, steps // _LOOKS)):
-            response, found = self._validated(response)
-            best = torch.where(self._lowered.layout.spread(found > gains), response, best)
-            gains = gains.maximum(found)
+        for response in self._ascent(start, rates, steps, max(1, steps // _LOOKS)):
+            best, gains = self._better(best, gains, *self._validated(response))
         return best
 
-    def _best_rates(self) -> list[float]:
-        """Adam moves each weight by about its rate, so the candidates span the weights' sizes, and 1."""
-        sizes = [norm(own).item() / math.sqrt(len(own)) or 1.0 for own in self._game.split(self._a)]
-        least, most = (round(math.log10(size)) for size in (min(*sizes, 1), max(*sizes, 1)))
-        ladder = [10.0**power for power in range(max(least, -6) - 3, most)]
-        gains = []
-        for rate in ladder:
-            (response,) = self._ascent([rate] * len(sizes), _TRIAL_STEPS, _TRIAL_STEPS)
-            gains.append(self._validated(response)[1])
-        return [ladder[number] for number in torch.stack(gains).argmax(0).tolist()]
+    def _better(self, best: Tensor, gains: Tensor, other: Tensor, found: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.where(self._lowered.layout.spread(found > gains), other, best), gains.maximum(found)
 
-    def _ascent(self, rates: Sequence[float], steps: int, every: int) -> Iterator[Tensor]:
+    def _best_trial(self, lr: float | None) -> tuple[Tensor, list[float]]:
+        """Each player's start and rate. Adam moves each weight by about its rate, whatever the utility's units."""
+        starts, count = self._starts(), len(self._game.dims)
+        if lr is not None and len(starts) == 1:
+            return self._a, [lr] * count
+        powers = [round(math.log10(size)) for size in self._sizes()]
+        ladder = [10.0**power for power in range(max(min(*powers, 0) - 3, -_MOST_POWER), max(*powers, 0))]
+        ladder = ladder if lr is None else [lr]
+        best, gains, rates = self._a, self._a.new_full((count,), -math.inf, dtype=WIDE), [ladder[0]] * count
+        for rate in ladder:
+            for start in starts:
+                (response,) = self._ascent(start, [rate] * count, _TRIAL_STEPS, _TRIAL_STEPS)
+                found = self._validated(response)[1]
+                rates = [rate if wins else old for wins, old in zip((found > gains).tolist(), rates)]
+                best, gains = self._better(best, gains, start, found)
+            if lr is None and rate == ladder[-1] and rate in rates and rate < 10.0**_MOST_POWER:
+                ladder.append(10 * rate)
+        return best, rates
+
+    def _sizes(self) -> list[float]:
+        return [norm(own).item() / math.sqrt(len(own)) or 1.0 for own in self._game.split(self._a)]
+
+    def _starts(self) -> list[Tensor]:
+        """The profile; and other weights where some gain outright, since a bidder who never wins has no slope."""
+        a, parts = self._a, self._game.split(self._a)
+        sizes = self._lowered.layout.spread(a.new_tensor(self._sizes()))
+        draws = (2 * fixed_uniform(a.shape, a, seed=(54, number)) - 1 for number in range(_DRAWS))
+        beside = (a + spread * sizes * draw for draw in draws for spread in _SPREADS)
+        imitation = torch.cat(
+            [own if len(own) != len(rival) else rival for own, rival in zip(parts, parts[1:] + parts[:1])]
+        )
+        best, gains = a, a.new_zeros(len(parts), dtype=WIDE)
+        for other in itertools.chain([imitation], beside) if not self._shared else ():
+            other = self._project(other, None)
+            with contextlib.suppress(*autodiff.REFUSALS):
+                best, gains = self._better(best, gains, other, self._gains(other, self._validation[:2]))
+        return [a, best] if gains.any() else [a]
+
+    def _ascent(self, start: Tensor, rates: Sequence[float], steps: int, every: int) -> Iterator[Tensor]:
         """The response after `every` so many steps, and after the last."""
-        b = self._a.clone()
+        b = start.clone()
         parts = self._game.split(b)
-        adam = torch.optim.Adam([{"params": [part]} for part in parts], maximize=True)
+        adam = torch.optim.Adam([{"params": [part]} for part in parts])
         for step, batch in zip(range(1, steps + 1), self._stream):
             with self._game._on_minibatch(batch):
                 slopes = self._game.split(self._direction(b))
@@ -90,41 +142,49 @@ class Responder:
                 yield b.clone()
 
     def _direction(self, b: Tensor) -> Tensor:
-        slope = self._slope(b)
-        return -gradient_mapping(b, -slope, self._project) if self._projects_on_rows else slope
+        slope = finite_or_zero(-self._lowered.payoffs.own_slopes(self._a, b))
+        if not self.region.count:
+            return slope
+        project = self._on_tangents(b, self._linearised(b)) if self._rows.count else self._project
+        return finite_or_zero(gradient_mapping(b, slope, project))
 
-    def _slope(self, b: Tensor) -> Tensor:
-        if not self._rows.count:
-            return finite_or_zero(self._lowered.payoffs.own_slopes(self._a, b))
-        # Polyak's switching rule needs no multipliers: mend the broken rows, or else go uphill.
-        values = self._rows.values(b)
-        broken = self._rows.shortfall(values) > self._excused
-        slope = (
-            self._rows.force(b, -values.sign() * broken)
-            if broken.any()
-            else self._lowered.payoffs.own_slopes(self._a, b)
-        )
-        return finite_or_zero(slope / norm(slope))
+    def _linearised(self, b: Tensor) -> Tensor:
+        """`(k, 1 + D)`: the values of the rows that are not projected on, and their slopes."""
+        values = self._rows.values(b) + self._excused
+        return torch.cat([values.unsqueeze(-1), autodiff.jacobian(self._rows.values, b, self._rows.count)], -1)
 
-    def _shortfall(self, b: Tensor) -> Tensor:
-        values = []
-        for batch in self._validation if self._rows.count else self._validation[:1]:
-            with self._game._on_minibatch(batch):
-                values.append(self._rows.values(b))
-        return self._rows.shortfall(torch.stack(values).mean(0))
+    def _on_tangents(self, b: Tensor, rows: Tensor) -> Projector:
+        """The projection on the set, with those rows replaced by their tangents at `b`."""
+
+        def region(dtype: torch.dtype) -> Region:
+            plain = self._lowered.constraints(dtype).smooth_split()[0]
+            parts = rows.to(dtype).split([block.count for block in self._rows.blocks])
+            tangents = [
+                LinearBlock(DenseRows(part[:, 1:]), part[:, 0], block.equality, origin=b.to(dtype))
+                for block, part in zip(self._rows.blocks, parts)
+            ]
+            return Region(plain.lower, plain.upper, [*plain.blocks, *tangents])
+
+        return region_projector(region, b.dtype)
 
     def _validated(self, b: Tensor) -> tuple[Tensor, Tensor]:
-        """A feasible response on the way to `b`, and `(n,)` gains by which to choose it for each player."""
-        if self._rows.count and not (self._shortfall(b) <= self._excused).all():
-            low, high = 0.0, 1.0
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                holds = (self._shortfall(self._a.lerp(b, middle)) <= self._excused).all()
-                low, high = (middle, high) if holds else (low, middle)
-            b = self._a.lerp(b, low)
-        gains = regrets_on(self._game, self._a, b, self._validation).mean(0)
-        gains = gains.sum().expand_as(gains) if self._shared else gains
-        return b, gains.nan_to_num(-math.inf)
+        """A feasible response near `b`, and the `(n,)` gains by which to choose it."""
+        for _ in range(_RESTORATIONS):
+            if not self._rows.count:
+                break
+            rows = mean_on(self._game, self._validation, partial(self._linearised, b))
+            terms = rows[:, 1:].abs() @ b.abs().maximum(self._a.abs())
+            allowed = allowed_shortfall(terms, ROUNDINGS * torch.finfo(b.dtype).eps * terms, b.dtype)
+            if (self._rows.shortfall(rows[:, 0]) <= allowed).all():
+                break
+            b = self._on_tangents(b, finite_or_zero(rows))(b, None)
+        else:
+            return self._a, self._a.new_full((len(self._game.dims),), -math.inf, dtype=WIDE)
+        return b, self._gains(b, self._validation)
+
+    def _gains(self, b: Tensor, batches: Iterable[Any]) -> Tensor:
+        gains = regrets_on(self._game, self._a, b, batches).mean(0)
+        return (gains.sum().expand_as(gains) if self._shared else gains).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 def _split(data: Iterable[Any]) -> tuple[list[Any], Iterator[Any]]:

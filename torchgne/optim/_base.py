@@ -117,13 +117,6 @@ class GameOptimizer(torch.optim.Optimizer):
         # torch's wrapper imports its compiler, which takes seconds and has no work here.
         inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
 
-    def _refuse_output_constraints(self) -> None:
-        if isinstance(self.game, ModuleGame) and self.game._has_output_constraints():
-            raise ValueError(
-                f"{type(self).__name__} keeps constraints by projection, which cannot keep output_constraints. "
-                "Use torchgne.optim.Extragradient, EDA or ADA."
-            )
-
     def _reset_transients(self) -> None:
         self._projection_hooks: OrderedDict[int, Callable[[Tensor], Tensor | None]] = OrderedDict()
         # The trainer's mask of the instances that still move; `None` means all.
@@ -264,7 +257,7 @@ class GameOptimizer(torch.optim.Optimizer):
     def _first_state(self, profile: Tensor, state: State) -> State:
         first = state | {"evaluations": torch.zeros_like(profile[..., 0], dtype=torch.long)}
         self.initialize_state(profile, first)
-        self._lowered.source.warns_of_jumps(profile)
+        self._lowered.source.warns_of_hidden_slopes(profile)
         return first
 
     def _begin_step(self, profile: Tensor, options: dict[str, Any]) -> None:

@@ -160,6 +160,7 @@ class FirstOrder(Constrained):
     def _moves(self, space: Space, state: State, sides: Sequence[int] = (0,), rate: str = "lr") -> Moves:
         """Those of the profile (side 0) or of the responses (side 1), at the groups' entry `rate`."""
         groups = self.param_groups
+        refuse_maximize(groups)
         if not self._bases and (self._has_sgd_options() or not _groups.alike(groups, [rate])):
             # A scheduler or the user may change the groups at any time.
             if "lr_scale" in state:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core.tensors import check_count
 from ..games import ModuleGame, PseudoGame
+from . import _groups
 from ._averaging import Averaging
 from ._base import Params, Projection, State, StepSize
 from ._moves import Moves
@@ -83,7 +84,8 @@ class Alternating(GradientPlay):
     Multipliers move last, once in each step.
 
     Args:
-        steps: how many moves each player makes in their turn: one number for all, or one per player.
+        steps: how many moves each player makes in their turn: one number for all, or one per player. A parameter
+            group may give its own number.
     """
 
     _moves_players_in_turn = True
@@ -109,6 +111,10 @@ class Alternating(GradientPlay):
         counts = list(steps) if isinstance(steps, Sequence) else [steps] * len(game.dims)
         if len(counts) != len(game.dims):
             raise ValueError(f"steps must have one count for each of the {len(game.dims)} players, got {len(counts)}")
+        for player, groups in enumerate(_groups.by_player(self.param_groups, game)):
+            if not _groups.alike(groups, ["steps"]):
+                raise ValueError("steps is a player's, so all groups with weights of one player must agree on it")
+            counts[player] = groups[0].get("steps", counts[player])
         for options in (self.defaults, *self.param_groups):
             options["steps"] = tuple(check_count(count, "each entry of steps") for count in counts)
 

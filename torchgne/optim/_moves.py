@@ -17,6 +17,8 @@ Rate = float | Tensor
 
 # As in `torch.nn.utils.clip_grad_norm_`.
 _CLIP_GUARD = 1e-6
+# Across a row, the gradient mapping has the slope 1 / step. Optimistic moves need the rate times that below 2 / 3.
+_TRIAL_RATES = 2
 
 
 @dataclass
@@ -49,7 +51,7 @@ class Moves:
         if self.mapping is not None:
             # A base such as Adam has no rate in the slope's units.
             plain = all(base.is_plain for base in self.bases) and (isinstance(self.rate, Tensor) or self.rate > 0)
-            slope = gradient_mapping(x, slope, self.mapping, self.rate if plain else None)
+            slope = gradient_mapping(x, slope, self.mapping, _TRIAL_RATES * self.rate if plain else None)
         if player is not None and not self.bases:
             slope = torch.where(space.layout.owner == player, slope, 0)
         if self.limits is not None:
