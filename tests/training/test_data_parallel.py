@@ -1,6 +1,7 @@
 """Two gloo ranks train one game. Run as a program, this file is one rank."""
 
 import contextlib
+import gc
 import os
 import signal
 import subprocess
@@ -73,6 +74,9 @@ def one_rank(folder):
     if rank == 0:
         trainer.save(folder / "alone.pt")
     torch.save(results | {"stopped": trainer.step, "profile": trainer.optimizer.profile}, folder / f"{rank}.pt")
+    # A wrapper that outlived the group would leave its threads running while Python exits.
+    del trainer
+    gc.collect()
     dist.destroy_process_group()
 
 

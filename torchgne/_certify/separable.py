@@ -143,7 +143,7 @@ class Separable:
             return None
         rounding = FEW_ROUNDINGS * WIDE_EPS * found.size
         reached = found.gain + rounding
-        if (rounding > LOOSE * found.gain.abs()).any():
+        if (rounding.sum(-1) > LOOSE * found.gain.sum(-1).abs()).any():
             # The tangent at the profile takes no difference of utilities, so no constant can blur it.
             tangent = self._profile.layout.total(duality.work(-self._profile.field, found.response - self._profile.x))
             reached = reached.fmin(tangent.masked_fill(~tangent.isfinite(), math.nan))
