@@ -152,9 +152,8 @@ class NeuralPayoffs(Payoffs):
                     # `torch.utils.checkpoint` runs its part again, which must see the first buffers.
                     places.renew_buffers()
                     total = sign * sum((utilities[player] for player in players[1:]), utilities[players[0]])
-                    found.append(
-                        self._pull_back(total, leaves[numbers.start : numbers.stop], missed, count < len(wanted))
-                    )
+                    own = leaves[numbers.start : numbers.stop]
+                    found.append(self._pull_back(total, own, missed, again=count < len(wanted)))
                 return found
         finally:
             self.game._undo_draws(generators)
@@ -167,16 +166,14 @@ class NeuralPayoffs(Payoffs):
         # Through their stack, each backward pass would also carry zeros through all the other utilities.
         listed = isinstance(result, (list, tuple)) and len(result) == self.layout.players
         if not (listed and all(isinstance(each, Tensor) and each.shape in ((), (1,)) for each in result)):
-            result = game._per_player(
-                as_values(result, empty := like.new_empty(0), "utilities"), empty, "utilities"
-            ).unbind()
+            profile = like.new_empty(0)
+            result = game._per_player(as_values(result, profile, "utilities"), profile, "utilities").unbind()
         if not any(each.requires_grad for each in result):
             raise broadcasting.detached_error("utilities")
         if self._at_start:
             self._at_start = False
-            self._first = _Outcome(
-                [each.detach() for each in result], self.places.held_buffers(), randomness.of_torch(like.device)
-            )
+            values = [each.detach() for each in result]
+            self._first = _Outcome(values, self.places.held_buffers(), randomness.of_torch(like.device))
         return result
 
     def _pull_back(
@@ -202,11 +199,9 @@ class NeuralPayoffs(Payoffs):
 
     def first_values(self, a: Tensor) -> Tensor:
         """The utilities at `a`, which was the first point to be evaluated."""
-        return (
-            self.values(a)
-            if self._first is None
-            else self.ranks.mean(torch.stack([each.reshape(()) for each in self._first.utilities]).to(a))
-        )
+        if self._first is None:
+            return self.values(a)
+        return self.ranks.mean(torch.stack([each.reshape(()) for each in self._first.utilities]).to(a))
 
     def end_step(self, start: Tensor) -> None:
         """Lets one evaluation, at the weights that the step started from, take effect on buffers and generators."""

@@ -128,6 +128,5 @@ def _evaluated(
         slope, *in_profile = autodiff.pull_back(gain, (b, a) if alone else (b,), last=True)
     size = deviating.abs() + staying.abs()
     gap = deviations.gap(response, slope)
-    return Evaluation(
-        response, gain.detach(), size, slope, in_profile[0] if alone else None, gap, deviations.leaving(slope)
-    )
+    leaving = deviations.leaving(slope)
+    return Evaluation(response, gain.detach(), size, slope, in_profile[0] if alone else None, gap, leaving)

@@ -63,9 +63,8 @@ class Dynamics:
         """The half iterate's profile, and the next z."""
         points = self._apart(z)
         half = moves(points, self.at_points(points), points)
-        return self.space.profile(half if self.sides == 1 else half[0]), self._merged(
-            moves(points, self.at_points(half), half)
-        )
+        reached = moves(points, self.at_points(half), half)
+        return self.space.profile(half if self.sides == 1 else half[0]), self._merged(reached)
 
 
 class ExtragradientMethod(Averaging):

@@ -56,11 +56,10 @@ class NeuralState:
         with randomness.restored(self._game.device):
             regrets = regrets_on(self._game, verdict.profile, verdict.response, others)
         total = regrets.sum(-1)
-        bound = (
-            total.mean() - _STANDARD_ERRORS * standard_error(total)
-            if len(total) > 1
-            else total[0].minimum(verdict.lower)
-        )
+        if len(total) > 1:
+            bound = total.mean() - _STANDARD_ERRORS * standard_error(total)
+        else:
+            bound = total[0].minimum(verdict.lower)
         return bound.clamp_min(0), regrets.mean(0)
 
     def content(self) -> dict[str, Any]:
