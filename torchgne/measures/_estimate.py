@@ -26,7 +26,8 @@ class ExploitabilityEstimate:
     """What trained responses gain on data that they have not seen. A better response could gain more.
 
     Attributes:
-        mean: the players' total gain, as a mean over the held-out minibatches. Noise may make it negative.
+        mean: the players' total gain, as a mean over the held-out minibatches. Near an equilibrium it may be
+            negative, since a response also fits the noise of its training data.
         stderr: its standard error, from their spread. It is infinite if there is only one.
         regrets: `(n,)`, each player's part of `mean`.
         best_response: `(D,)`, the trained weights, side by side.
