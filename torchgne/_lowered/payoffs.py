@@ -67,10 +67,10 @@ class Payoffs(ABC):
 
     def regret_slope(self, a: Tensor, b: Tensor) -> Tensor:
         """The gradient of cumulative regret in `a`. Detached."""
-        return autodiff.gradient(lambda x: self.deviations(x, b) - self.values(x), a)
+        return autodiff.gradient(lambda x: self.regrets(x, b), a)
 
-    def expect_first(self, start: Tensor) -> None:
-        """A promise that the next gradient is taken at `start`, which the parameters hold."""
+    def expect_start(self) -> None:
+        """A promise that the next gradient is taken at the start of a step, which the parameters hold."""
         return None
 
     def end_step(self, start: Tensor) -> None:
@@ -91,12 +91,11 @@ class Payoffs(ABC):
 
     def regret_gradients(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of cumulative regret in `a` and in `b`, from one backward pass. Detached."""
-        in_a, in_b = autodiff.gradient(self.regrets, torch.stack([a, b]))
+        in_a, in_b = autodiff.gradient(lambda both: self.regrets(*both), torch.stack([a, b]))
         return in_a, in_b
 
-    def regrets(self, both: Tensor) -> Tensor:
-        """Each player's gain `(..., n)` from `a` to their part of `b`, with these two on the first axis."""
-        a, b = both.unbind()
+    def regrets(self, a: Tensor, b: Tensor) -> Tensor:
+        """Each player's gain `(..., n)` from moving alone from `a` to their part of `b`."""
         return self.deviations(a, b) - self.values(a)
 
     def jacobian(self, a: Tensor) -> Jacobian:

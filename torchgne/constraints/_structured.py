@@ -51,14 +51,12 @@ class Simplex(Budget):
             raise ValueError(f"Simplex: total must not be negative, got {self.total.min().item()}")
 
     def _compile(self, frame: Frame) -> Compiled:
-        layout = frame.layout
-        if self.players is not None or not self.exact:
-            compiled = super()._compile(frame)
-            compiled.lower = torch.where(frame.variables(self.players), 0, -math.inf).to(frame.dtype)
-            return compiled
-        total = self._over_players(self.total, "total", frame)
-        block = LinearBlock(SumRows(total.new_full((layout.players,), -1), layout), total, True)
-        return Compiled(lower=total.new_zeros(layout.size), block=block, simplices=Simplices(layout, total))
+        compiled = super()._compile(frame)
+        compiled.lower = torch.where(frame.variables(self.players), 0, -math.inf).to(frame.dtype)
+        if self.players is None and self.exact:
+            assert isinstance(compiled.block, LinearBlock)
+            compiled.simplices = Simplices(frame.layout, compiled.block.offset)
+        return compiled
 
 
 class AggregateCap(Constraint):

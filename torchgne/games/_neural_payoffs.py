@@ -84,7 +84,7 @@ class NeuralPayoffs(Payoffs):
     def regret_slope(self, a: Tensor, b: Tensor) -> Tensor:
         return self.regret_gradients(a, b)[0]
 
-    def expect_first(self, start: Tensor) -> None:
+    def expect_start(self) -> None:
         self._at_start = True
 
     def _leaves(self, a: Tensor) -> Sequence[Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core import autodiff, surrogates
 from .._core.ascent import ascend
 from .._core.eager import eager_loop
-from .._core.tensors import check_count, finite_or_zero
+from .._core.tensors import check_count, finite_or_zero, select
 from .._core.tolerances import FEW_ROUNDINGS
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import projector
@@ -47,7 +47,7 @@ def exploitability_lower_bound(game: PseudoGame, a: Any, steps: int = 5) -> Tens
     keep = gain.isfinite()
 
     def regret() -> Tensor:
-        return (lowered.payoffs.deviations(given, response) - lowered.payoffs.values(given)).sum(-1)
+        return lowered.payoffs.regrets(given, response).sum(-1)
 
     surrogate = surrogates.isolated(regret, keep, lambda: torch.zeros_like(gain))
     if not autodiff.carries_derivatives(surrogate):
@@ -69,7 +69,7 @@ def _ascended(game: LoweredGame, a: Tensor, steps: int) -> tuple[Tensor, Tensor]
         gain, slope = autodiff.value_and_gradient(lambda x: (payoffs.deviations(a, x) - staying).sum(-1), b)
         # The ascent is not monotone, so its last point need not be its best.
         better = gain > most + rounding
-        best, most = torch.where(better.unsqueeze(-1), b, best), torch.where(better, gain, most)
+        best, most = select(better, b, best), torch.where(better, gain, most)
         return gain, rounding, slope
 
     ascend(objective, project, project(a, None), a, accuracy=0.0, max_steps=steps, first_move=_FIRST_MOVE)

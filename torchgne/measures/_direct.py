@@ -47,7 +47,7 @@ def direct_exploitability(source: PseudoGame, a: Any, kind: str) -> Tensor | Non
         return value
     if found.in_profile is not None:
         return surrogates.with_gradient(value, given, found.in_profile.to(given), FIRST_ORDER_ONLY)
-    surrogate = autodiff.traced(partial(_regrets, game), given, found.response.to(given)).sum(-1)
+    surrogate = autodiff.traced(game.payoffs.regrets, given, found.response.to(given)).sum(-1)
     if not surrogate.requires_grad:
         return value
     return surrogates.limit_order(
@@ -68,10 +68,6 @@ def _lowered_if_simple(source: PseudoGame) -> LoweredGame | None:
         region = constraints.region
         simple = constraints.simplices is not None or (not region.blocks and (region.lower <= region.upper).all())
     return game if simple else None
-
-
-def _regrets(game: LoweredGame, a: Tensor, b: Tensor) -> Tensor:
-    return game.payoffs.deviations(a, b) - game.payoffs.values(a)
 
 
 def _bound(profile: Profile, kind: str, tracked: bool) -> Tight | None:
@@ -104,7 +100,7 @@ def _read(profile: Profile, b: Tensor) -> Structure | None:
     checked = lower_checked(game.source.game)
     if checked.precise_dtype != WIDE or checked.source.custom_functions():
         return None
-    return read_structure(partial(game.precisely, partial(_regrets, game)), game.layout, profile.x, b)
+    return read_structure(partial(game.precisely, game.payoffs.regrets), game.layout, profile.x, b)
 
 
 def _evaluated(

@@ -50,7 +50,7 @@ def _to_weights(game: ModuleGame) -> Tensor:
     assert isinstance(payoffs, NeuralPayoffs)
     with autodiff.no_graph():
         profile = game.profile
-        payoffs.expect_first(profile)
+        payoffs.expect_start()
         field = payoffs.field(profile)
         values = payoffs.first_values(profile)
         payoffs.end_step(profile)

@@ -312,7 +312,7 @@ class GameOptimizer(torch.optim.Optimizer):
         if not tracked:
             with autodiff.no_graph():
                 return game.payoffs.regret_gradients(a, b)
-        in_a, in_b = autodiff.attached_gradient(game.payoffs.regrets, torch.stack([a, b]))
+        in_a, in_b = autodiff.attached_gradient(lambda both: game.payoffs.regrets(*both), torch.stack([a, b]))
         return in_a, in_b
 
     def project_profile(self, profile: Tensor) -> Tensor:

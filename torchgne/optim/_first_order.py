@@ -183,7 +183,7 @@ class FirstOrder(Constrained):
         if self._base_moves_parameters():
             self._bases[0].note_held(profile)
         if not options["adaptive"] and type(self).next_profile.__module__.startswith("torchgne."):
-            self._lowered.payoffs.expect_first(profile)
+            self._lowered.payoffs.expect_start()
 
     def _base_moves_parameters(self) -> bool:
         return bool(self._bases) and self._bases[0].tensors[0] is self._targets()[0]
