@@ -16,6 +16,7 @@ LAYERS = [
     {"_errors", "_core"},
     {"_analysis"},
     {"_lowered"},
+    {"_compiled"},
     {"constraints", "_algorithms", "_certify"},
     {"games"},
     {"measures", "optim"},

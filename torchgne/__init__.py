@@ -6,7 +6,7 @@ from types import ModuleType
 from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
-from ._solve import EquilibriumLayer, RecedingHorizon, equilibria, solve
+from ._solve import CompiledSolver, EquilibriumLayer, RecedingHorizon, compile, equilibria, solve
 from .games import AggregativeGame, DynamicGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
 from .measures import (
     Certificate,
@@ -29,6 +29,7 @@ __all__ = [
     "Certificate",
     "CheckReport",
     "CheckpointError",
+    "CompiledSolver",
     "ConvergenceError",
     "ConvergenceWarning",
     "DynamicGame",
@@ -46,6 +47,7 @@ __all__ = [
     "best_response",
     "certify",
     "check",
+    "compile",
     "constraints",
     "equilibria",
     "estimate_exploitability",

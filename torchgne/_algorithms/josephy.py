@@ -12,16 +12,12 @@ import torch
 
 from .._core import deadline
 from .._core.arrays import Array, times, weighted_rows
-from .._core.tolerances import ORIGIN_SIZE
+from .._core.tolerances import LAST_STEP, ORIGIN_SIZE, RETREAT
 from .._lowered.affine import AffineGame, is_monotone
 from . import monotone
 
 # The steps that may be no shorter than half the last.
 _MISSES = 4
-# After a step of this relative size, the next would be rounding.
-_LAST_STEP = 1e-8
-# The share of a step that is kept where it ends outside the monotone region, as on the pole of a logarithm.
-_RETREAT = 0.9
 # The guesses of the active set, made for the whole batch, before DAQP takes the instances that are left.
 _GUESSES = 3
 
@@ -53,11 +49,11 @@ def iterate(
         floor = floor if number else ORIGIN_SIZE * terms
         length = np.fmax.reduce(np.abs(move) * diagonal / np.maximum(terms, floor), -1, initial=0)
         moved = monotone.on_bounds(base, x + move, found[:, :size])
-        retreated = np.where(overshot[:, None], before + _RETREAT * (x - before), x)
+        retreated = np.where(overshot[:, None], before + RETREAT * (x - before), x)
         x, before = np.where(going[:, None], moved, retreated), np.where(going[:, None], x, before)
         prices, steps = np.where(going[:, None], found, prices), steps + going
         misses, last = misses + (overshot | (length > last / 2)), np.where(going, length, last)
-        settled |= going & (length <= _LAST_STEP)
+        settled |= going & (length <= LAST_STEP)
         running = (going | overshot) & ~settled & (misses <= _MISSES)
         if not running.any() or deadline.expired():
             break

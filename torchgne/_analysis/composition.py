@@ -4,7 +4,7 @@ They hold on a box, for any number of variables. A function that is undefined in
 is so on a convex set that holds its domain.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -77,16 +77,55 @@ class Shapes:
         return Shapes(self.range.where(mask, other.range), *rest)
 
 
-def shapes_on(graph: Graph, box: Interval) -> Shapes:
-    """`box` has one entry for each of the graph's variables."""
+@dataclass
+class _Lines:
+    """Each node is `slope * base + rest`, where the rest is flat. Unless it is such a sum, it is its own base.
+
+    They are `used` only where some variables are fixed. Otherwise all that is flat has become an offset.
+    """
+
+    base: Array
+    slope: Array
+    rest: Interval
+    used: bool
+
+    @staticmethod
+    def plain(count: int, used: bool) -> "_Lines":
+        return _Lines(np.arange(count), np.ones(count), Interval(np.zeros(count), np.zeros(count)), used)
+
+    def of(self, form: Form) -> tuple[Form, Interval]:
+        node = form.node
+        return Form(self.base[node], form.scale * self.slope[node], form.offset), self.rest[node].scaled(form.scale)
+
+    def add(self, layer: Layer, shapes: Shapes) -> None:
+        """Notes the sums of which one term alone is not flat."""
+        terms = layer.args[0]
+        flat = shapes.flat[terms.node]
+        single = np.add.reduceat(~flat, layer.starts, dtype=np.int64) == 1
+        if single.any():
+            line, rest = self.of(terms)
+            rests = shapes.range[terms.node].scaled(terms.scale).where(flat, rest)
+            nodes, moving = layer.first + np.flatnonzero(single), ~flat & layer.per_entry(single)
+            self.base[nodes] = line.node[moving]
+            self.slope[nodes] = line.scale[moving]
+            self.rest[nodes] = rests.segment_sums(layer.starts, layer.parameter, 0)[single]
+
+
+def shapes_on(graph: Graph, box: Interval, fixed: Array | None = None) -> Shapes:
+    """`box` has one entry for each of the graph's variables. Those that are `fixed` are constants of unknown value."""
     shapes = Shapes.unknown(graph.size)
+    lines = _Lines.plain(graph.size, fixed is not None)
     first = slice(graph.inputs.stop)
     shapes.range[0] = Interval(np.zeros(()), np.zeros(()))
     shapes.range[graph.inputs] = box
     shapes.convex[first] = shapes.concave[first] = True
     shapes.flat[first] = shapes.range.lo[first] == shapes.range.hi[first]
+    if fixed is not None:
+        shapes.flat[graph.inputs] |= fixed
     for layer in graph.layers:
-        if layer.kind is Kind.SUM and layer.args[0].node.max() < first.stop:
+        if layer.kind is Kind.SUM and fixed is not None:
+            lines.add(layer, shapes)
+        elif layer.kind is Kind.SUM and layer.args[0].node.max() < first.stop:
             shapes[layer.nodes] = _linear(layer, shapes).completed()
             continue
         args = [shapes.of(argument) for argument in layer.args]
@@ -95,9 +134,11 @@ def shapes_on(graph: Graph, box: Interval) -> Shapes:
         elif layer.kind is Kind.UNARY:
             shapes[layer.nodes] = _unary(layer, *args).completed()
         elif layer.kind is Kind.PRODUCT:
-            shapes[layer.nodes] = _product(graph, shapes, layer, *args).completed()
+            shapes[layer.nodes] = _product(graph, shapes, lines, layer, *args).completed()
         elif layer.kind in SWITCHES:
             shapes[layer.nodes] = _switch(layer, *args).completed()
+        elif layer.kind is Kind.RAISED:
+            shapes[layer.nodes] = replace(Shapes.unknown(layer.count), flat=args[0].flat & args[1].flat).completed()
         elif layer.kind is not Kind.UNKNOWN:
             shapes[layer.nodes] = _choice(layer, *args).completed()
     return shapes
@@ -155,7 +196,7 @@ def _unary(layer: Layer, x: Shapes) -> Shapes:
     return found
 
 
-def _product(graph: Graph, shapes: Shapes, layer: Layer, x: Shapes, y: Shapes) -> Shapes:
+def _product(graph: Graph, shapes: Shapes, lines: _Lines, layer: Layer, x: Shapes, y: Shapes) -> Shapes:
     found = Shapes.unknown(layer.count)
     found.range = x.range * y.range
     found.flat = x.flat & y.flat
@@ -172,60 +213,78 @@ def _product(graph: Graph, shapes: Shapes, layer: Layer, x: Shapes, y: Shapes) -
     for factor, other in ((x, y), (y, x)):
         if factor.flat.any():
             admit(factor.flat, *_composed(other, factor.range, nothing))
-    parabola = left.node == right.node
+    first, second = lines.of(left)[0], lines.of(right)[0]
+    parabola = first.node == second.node
     if parabola.any():
-        slope = x.range.scaled(right.scale) + y.range.scaled(left.scale)
-        curvature = np.sign(left.scale) * np.sign(right.scale)
-        admit(parabola, *_composed(shapes.of(Form.of(left.node)), slope, Interval(curvature, curvature)))
+        slope = x.range.scaled(second.scale) + y.range.scaled(first.scale)
+        curvature = np.sign(first.scale) * np.sign(second.scale)
+        admit(parabola, *_composed(shapes.of(Form.of(first.node)), slope, Interval(curvature, curvature)))
     for line, curve in ((left, right), (right, left)) if not parabola.all() else ():
         applies = shapes.convex[line.node] & shapes.concave[line.node]
-        applies &= ~(shapes.convex[curve.node] & shapes.concave[curve.node])
+        applies &= ~(shapes.convex[curve.node] & shapes.concave[curve.node]) | lines.used
         if applies.any():
-            sign = _curvature_with_line(graph, shapes, line, curve, _DEEPEST_SUM)
+            sign = _curvature_with_line(graph, shapes, lines, line, curve, _DEEPEST_SUM)
             admit(applies, sign.lo >= 0, sign.hi <= 0)
     return found
 
 
-def _curvature_with_line(graph: Graph, shapes: Shapes, line: Form, curve: Form, depth: int) -> Interval:
-    """The signs that the second derivative of `line * curve` can have, as a function of the line's node.
+def _curvature_with_line(graph: Graph, shapes: Shapes, lines: _Lines, line: Form, curve: Form, depth: int) -> Interval:
+    """The signs that the second derivative of `line * curve` can have, as a function of the line's base.
 
-    They are known if the curve is a sum of powers and logarithms of that node, as a price less an average cost is.
+    They are known if the curve is a sum of powers and logarithms of that base, as a price less an average cost is.
     """
-    parabola = np.sign(line.scale) * np.sign(curve.scale)
-    found = Interval(parabola, parabola).where(line.node == curve.node, ANYTHING)
+    first, second = lines.of(line)[0], lines.of(curve)[0]
+    flat = shapes.flat[curve.node]
+    parabola = np.sign(first.scale) * np.sign(second.scale) * ~flat
+    found = Interval(parabola, parabola).where(flat | (first.node == second.node), ANYTHING)
+    open = ~flat & (first.node != second.node)
     least, most = curve.node.min(), curve.node.max()
+    nested = (Kind.SUM, Kind.PRODUCT) if lines.used else (Kind.SUM,)
     for layer in graph.layers:
         if layer.first > most:
             break
-        if layer.nodes.stop <= least or not (layer.function in (POWER, LOG) or (layer.kind is Kind.SUM and depth)):
+        if layer.nodes.stop <= least or not (layer.function in (POWER, LOG) or (layer.kind in nested and depth)):
             continue
-        (own,) = ((layer.first <= curve.node) & (curve.node < layer.nodes.stop)).nonzero()
+        (own,) = (open & (layer.first <= curve.node) & (curve.node < layer.nodes.stop)).nonzero()
         index = curve.node[own] - layer.first
-        if layer.kind is not Kind.SUM:
-            found[own] = _curvature_with_power(shapes, line[own], layer, index).scaled(curve.scale[own])
-        elif len(own) and layer.parameter[index].max() <= _LONGEST_SUM:
+        if not len(own):
+            continue
+        if layer.kind is Kind.UNARY:
+            found[own] = _curvature_with_power(shapes, lines, line[own], layer, index).scaled(curve.scale[own])
+        elif layer.kind is Kind.PRODUCT:
+            left, right = (argument[index] for argument in layer.args)
+            on_left = shapes.flat[left.node]
+            factor = shapes.of(left.where(on_left, right))
+            signs = _curvature_with_line(graph, shapes, lines, line[own], right.where(on_left, left), depth - 1)
+            found[own] = (signs * factor.range).scaled(curve.scale[own]).where(factor.flat, ANYTHING)
+        elif layer.parameter[index].max() <= _LONGEST_SUM:
             counts = layer.parameter[index]
             starts = np.cumsum(counts) - counts
             entries = np.repeat(layer.starts[index] - starts, counts) + np.arange(counts.sum())
             terms = layer.args[0][entries].scaled(np.repeat(curve.scale[own], counts))
-            signs = _curvature_with_line(graph, shapes, line[np.repeat(own, counts)], terms, depth - 1)
+            signs = _curvature_with_line(graph, shapes, lines, line[np.repeat(own, counts)], terms, depth - 1)
             found[own] = Interval(np.minimum.reduceat(signs.lo, starts), np.maximum.reduceat(signs.hi, starts))
     return found
 
 
-def _curvature_with_power(shapes: Shapes, line: Form, layer: Layer, index: Array) -> Interval:
+def _curvature_with_power(shapes: Shapes, lines: _Lines, line: Form, layer: Layer, index: Array) -> Interval:
     """The sign of f'' for f(t) = (a t + b) t^e is that of a e (e + 1) t + b e (e - 1). With log t, that of a t - b.
 
     Intervals alone would lose that both t are the same.
     """
-    t, e = layer.args[0][index], layer.parameter[index]
+    argument, e = layer.args[0][index], layer.parameter[index]
+    line, line_rest = lines.of(line)
+    t, rest = lines.of(argument)
     a = line.scale / t.scale
     b = line.offset - a * t.offset
-    values = shapes.range[t.node].scaled(t.scale).shifted(t.offset)
+    values = shapes.range[argument.node].scaled(argument.scale).shifted(argument.offset)
     defined = (values.lo >= 0) | (domain(layer.function or POWER, e) == 0)
     values.lo = np.maximum(values.lo, 0)
-    a, b = (a, -b) if layer.function is LOG else (a * e * (e + 1), b * e * (e - 1))
-    return values.scaled(a).shifted(b).where((t.node == line.node) & defined, ANYTHING)
+    of_t, of_b = (a, -np.ones_like(a)) if layer.function is LOG else (a * e * (e + 1), e * (e - 1))
+    signs = values.scaled(of_t).shifted(b * of_b)
+    if lines.used:
+        signs = signs + (line_rest + rest.scaled(-a)).scaled(of_b)
+    return signs.where((t.node == line.node) & defined, ANYTHING)
 
 
 def levels_of(layer: Layer, x: Interval) -> Interval:

@@ -16,14 +16,16 @@ _STRONGEST_COUPLING = 1e3
 
 
 def affine_bound(
-    game: AffineGame, x: Array, signed: Array, steps: Array, dtype: torch.dtype, reach: Array | None = None
-) -> ClosedForm:
+    game: AffineGame, x: Array, signed: Array, steps: Array, dtype: torch.dtype, reach: Array | None = None,
+    hidden: Array | None = None,
+) -> ClosedForm:  # fmt: skip
     """At the points `x`, with the rows' multipliers `signed`.
 
     Each cost curves up by at least `MODULUS` times its diagonal, so a slope r
     that the multipliers leave gains at most `r^2 / (2 MODULUS M_jj)`, at any distance.
 
     If `game` is only the linearisation at `x` of one with convex costs, r gains at most r times the variable's `reach`.
+    `hidden` are the rows' terms that their slopes do not show.
     """
     levels, rounding = LEVELS[dtype], ROUNDINGS * torch.finfo(dtype).eps
     x = stored(x, dtype)
@@ -50,6 +52,8 @@ def affine_bound(
 
     excess, row_terms = game.excess(x), times(row_sizes, magnitudes)
     shortfall, excused = game.shortfall(excess), rounding * row_terms
+    if hidden is not None:
+        excused = excused + ROUNDINGS * WIDE_EPS * hidden
     # A row with a price must hold with equality.
     holds = np.maximum(shortfall, -excess * (y > 0)) <= allowed_shortfall(row_terms, excused, dtype)
     constants = game.shortfall(game.excess(anchor))

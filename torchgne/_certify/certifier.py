@@ -7,14 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compiled.model import Model
 from .._core import duality
 from .._core.arrays import Array, stored, times
 from .._core.tensors import WIDE, select
+from .._lowered.affine import is_monotone
 from .._lowered.facts import Matrices, linearised
 from .._lowered.game import LoweredGame
 from .affine_bound import affine_bound
 from .assessment import assess
 from .closed_form import ClosedForm
+from .compiled_bound import compiled_bound, has_compiled_bound
 from .finite_bound import finite_bound
 from .verdict import Verdict
 
@@ -48,16 +51,46 @@ def certify(
     closed = None if matrices is None else _closed_form(candidate, game, matrices)
     if matrices is None or closed is None:
         return _by_duality(candidate, game(), tol) if candidate.finished.any() else None
+    facts = matrices.facts
+    _hold_to(closed, candidate, tol)
+    if facts.tables is not None or facts.field is not None:
+        return closed
+    return _completed(closed, candidate, game, tol)
+
+
+def certify_compiled(
+    candidate: Candidate, game: Callable[[], LoweredGame], model: Model, index: Array | None, tol: float | None
+) -> Verdict | ClosedForm | None:
+    """The same for the instances `index` of a compiled game."""
+    finished = candidate.finished.numpy()
+    if not finished.any():
+        return None
+    if candidate.y is None or not has_compiled_bound(model):
+        return _by_duality(candidate, game(), tol)
+    with np.errstate(all="ignore"):
+        closed = compiled_bound(model, index, _rows(candidate.profile), _rows(candidate.y), candidate.steps.numpy())
+    _hold_to(closed, candidate, tol)
+    return _completed(closed, candidate, game, tol)
+
+
+def _hold_to(closed: ClosedForm, candidate: Candidate, tol: float | None) -> None:
     closed.passes &= candidate.finished.numpy().ravel()
     if tol is not None:
         closed.passes &= closed.upper <= tol
         closed.tol = np.full_like(closed.tol, tol)
-    facts = matrices.facts
-    if facts.tables is not None or facts.field is not None or closed.passes.all() or not candidate.finished.any():
+
+
+def _completed(
+    closed: ClosedForm, candidate: Candidate, game: Callable[[], LoweredGame], tol: float | None
+) -> Verdict | ClosedForm:
+    """The tangent's bound is of first order, and the general certificate may do better."""
+    left = candidate.finished.numpy().ravel() & ~closed.passes
+    if not left.any():
         return closed
-    # The tangent's bound is of first order, and a best response may do better.
-    short = Verdict.of(closed, facts.game.dtype)
-    return short.where(short.converged, _by_duality(candidate, game(), tol))
+    whole = game()
+    short = Verdict.of(closed, whole.dtype)
+    rest = replace(candidate, finished=torch.from_numpy(left).reshape(candidate.finished.shape))
+    return short.where(torch.from_numpy(closed.passes), _by_duality(rest, whole, tol))
 
 
 def _closed_form(candidate: Candidate, game: Callable[[], LoweredGame], matrices: Matrices) -> ClosedForm | None:
@@ -89,7 +122,10 @@ def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array, ste
     lower, upper = duality.covered_box(game.constraints(WIDE).region, point, radius, torch.finfo(game.dtype).eps)
     M, field = linearised(game, x)
     tangent = replace(matrices.affine, M=M, q=field - times(M, x))
-    return affine_bound(tangent, x, y, steps, game.dtype, _rows(upper - lower))
+    found = affine_bound(tangent, x, y, steps, game.dtype, _rows(upper - lower))
+    # Otherwise the slopes' terms could cancel along a ray, and far out on it any slope is within rounding.
+    found.passes &= is_monotone(M)
+    return found
 
 
 def _by_duality(candidate: Candidate, game: LoweredGame, tol: float | None) -> Verdict:

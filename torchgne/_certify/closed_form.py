@@ -16,6 +16,7 @@ class ClosedForm:
         passes: the point meets the default rule.
         accurate: its slopes are balanced, so that no further step is worth taking.
         steps: the candidate's.
+        local: `passes` tells of a local equilibrium, and `upper` bounds only the gains of first order.
     """
 
     profile: Array
@@ -27,3 +28,4 @@ class ClosedForm:
     passes: Array
     accurate: Array
     steps: Array
+    local: bool = False

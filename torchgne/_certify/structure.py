@@ -1,9 +1,7 @@
 """What a game's code shows whatever its data, kept from call to call by the signature of its operations."""
 
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +10,7 @@ from torch import Tensor
 
 from .._analysis.reading import Reading
 from .._core.layout import Layout
+from .._core.memory import Memory
 from .._core.record.algebra import TooLarge
 from .._core.record.graph import Form, Graph
 from .._core.record.intervals import Interval
@@ -20,10 +19,6 @@ from .._core.sparse import on_host
 
 Regrets = Callable[[Tensor, Tensor], Tensor]
 
-# The signatures that are remembered. Each takes a few kilobytes, and as much as its masks and indices.
-_REMEMBERED = 32
-_KNOWN: OrderedDict[Hashable, "Structure | None"] = OrderedDict()
-_CHANGING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -39,17 +34,8 @@ class Structure:
     concave: bool
 
 
-def remembered(key: Hashable, find: Callable[[], Structure | None]) -> Structure | None:
-    with _CHANGING:
-        if key in _KNOWN:
-            _KNOWN.move_to_end(key)
-            return _KNOWN[key]
-    found = find()
-    with _CHANGING:
-        _KNOWN[key] = found
-        if len(_KNOWN) > _REMEMBERED:
-            _KNOWN.popitem(last=False)
-    return found
+# By signature. Each takes a few kilobytes, and as much as its masks and indices.
+STRUCTURES: Memory[Structure | None] = Memory(32)
 
 
 def read_structure(regrets: Regrets, layout: Layout, a: Tensor, b: Tensor) -> Structure | None:

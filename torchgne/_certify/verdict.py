@@ -65,20 +65,22 @@ class Verdict:
         upper = torch.from_numpy(found.upper)
         yes = torch.from_numpy(found.passes)
         no = torch.zeros_like(yes)
+        concave = no if found.local else yes
+        status = Status.LOCAL if found.local else Status.CONVERGED
         return Verdict(
             profile=profile,
             y=torch.from_numpy(found.y),
             residual=torch.from_numpy(found.residual),
             response=profile,
-            upper=upper,
+            upper=torch.full_like(upper, math.inf) if found.local else upper,
             lower=torch.zeros_like(upper),
             estimate=upper,
             tol=torch.from_numpy(found.tol),
             violation=torch.from_numpy(found.violation),
             feasible=yes,
             finite=yes,
-            concave=yes,
-            proved=yes,
+            concave=concave,
+            proved=concave,
             searched=no,
             unattained=no,
             variational=yes,
@@ -87,7 +89,7 @@ class Verdict:
             unresolved=no,
             on_kink=no,
             empty=no,
-            status=torch.where(yes, CODES[Status.CONVERGED], CODES[Status.STALLED]),
+            status=torch.where(yes, CODES[status], CODES[Status.STALLED]),
             steps=torch.from_numpy(found.steps),
         )
 

@@ -33,6 +33,22 @@ def stored(x: Array, dtype: torch.dtype) -> Array:
     return x if dtype == torch.float64 else x.astype(np.float32).astype(np.float64)
 
 
+# SciPy's LAPACK is called sooner, but has threads of its own. Taking turns with NumPy's, they are many times slower.
+def solved(matrix: Array, target: Array) -> Array:
+    """NaN if the matrix is singular."""
+    try:
+        return np.linalg.solve(matrix, target)
+    except np.linalg.LinAlgError:
+        return target * np.nan
+
+
+def is_definite(matrix: Array) -> bool:
+    try:
+        return bool(np.linalg.cholesky(matrix)[-1, -1] > 0)
+    except np.linalg.LinAlgError:
+        return False
+
+
 # `matrix @ x` and `y @ matrix`, instance by instance. Older NumPy has no such functions.
 times = getattr(np, "matvec", lambda matrix, x: (matrix @ x[..., None])[..., 0])
 weighted_rows = getattr(np, "vecmat", lambda y, matrix: (y[..., None, :] @ matrix)[..., 0, :])

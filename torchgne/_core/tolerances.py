@@ -18,6 +18,12 @@ ATTAINABLE = 1e-12
 ATTAINABLE_POWER = 0.7
 # The relative residual to which a linear system is solved for an interior step, which need not be exact.
 STEP_RESIDUAL = 1e-7
+# After a Newton step of this relative size, the next would be rounding.
+LAST_STEP = 1e-8
+# So would that after a step of this size, in a variable that should be 0.
+SHORTEST_STEP = 1e-20
+# The share of a step that is kept where it ends outside a function's domain, as on the pole of a logarithm.
+RETREAT = 0.9
 # A solution at the origin has no size, so this share of the start's stands in.
 ORIGIN_SIZE = 1e-6
 # Two profiles that differ by less than this share of their size are the same equilibrium.

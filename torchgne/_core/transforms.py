@@ -150,6 +150,9 @@ def storage_identity(storage: torch.UntypedStorage) -> int:
     return storage._cdata
 
 
+storage_address: Callable[[Tensor], int] = torch._C._storage_address  # type: ignore[attr-defined]
+
+
 def in_func() -> bool:
     return _functorch.peek_interpreter_stack() is not None
 

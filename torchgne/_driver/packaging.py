@@ -38,32 +38,35 @@ def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
     )
 
 
-def solution_of_closed_form(closed: ClosedForm, game: LoweredGame) -> Solution:
+def solution_of_closed_form(closed: ClosedForm, game: LoweredGame, shape: torch.Size) -> Solution:
     """The same where a closed form has accepted all instances. On small arrays NumPy is the faster."""
-    batch = tuple(game.batch_shape)
+    batch = tuple(shape)
 
     def shaped(data: Array) -> Tensor:
         return torch.from_numpy(data.reshape(batch + data.shape[1:]) if batch else data[0, ...])
 
-    converged = shaped(closed.passes)
+    converged = shaped(closed.passes & (not closed.local))
+    upper = np.full_like(closed.upper, math.inf) if closed.local else closed.upper
+    status = Status.LOCAL if closed.local else Status.CONVERGED
     return Solution(
         profile=cast(shaped(closed.profile), game.dtype),
-        exploitability=rounded(shaped(closed.upper), game.dtype, math.inf),
+        exploitability=rounded(shaped(upper), game.dtype, math.inf),
         violation=cast(shaped(closed.violation), game.dtype),
         converged=converged,
-        multipliers=cast(shaped(_prices(game, closed)), game.dtype),
+        multipliers=cast(shaped(_prices(game, closed, shape)), game.dtype),
         steps=shaped(closed.steps),
         tol=rounded(shaped(closed.tol), game.dtype, math.inf),
         lower_bound=cast(shaped(np.zeros(len(closed.upper))), game.dtype),
         variational=shaped(closed.passes.copy()),
-        _codes=shaped(np.full(len(closed.steps), CODES[Status.CONVERGED], np.int64)),
+        _codes=shaped(np.full(len(closed.steps), CODES[status], np.int64)),
         _proved=converged,
+        _accepted=shaped(closed.passes.copy()) if closed.local else None,
     )
 
 
-def _prices(game: LoweredGame, found: ClosedForm) -> Array:
+def _prices(game: LoweredGame, found: ClosedForm, batch: torch.Size) -> Array:
     """`ConstraintSet.prices` in NumPy, where it takes a fifth of the time."""
-    constraints, batch = game.constraints(WIDE), game.batch_shape
+    constraints = game.constraints(WIDE)
     region, columns, first = constraints.region, [found.y[:, :0]], 0
     unpaid = [np.maximum(found.residual, 0), np.maximum(-found.residual, 0)]
     for part in constraints.parts:

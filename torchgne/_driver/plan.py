@@ -30,8 +30,11 @@ class Plan:
 
     def admit(self, game: LoweredGame) -> None:
         """Plans for `game`, or refuses it if no method would fit."""
-        self._game = game
+        self.adopt(game)
         self.needs  # noqa: B018
+
+    def adopt(self, game: LoweredGame) -> None:
+        self._game = game
 
     @cached_property
     def needs(self) -> Needs:

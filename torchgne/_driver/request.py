@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compiled.comparison import require_agreement
+from .._compiled.model import Model
 from .._core import autodiff, deadline, transforms
 from .._core.caching import cached_property
 from .._core.tensors import WIDE, as_data, check_count, check_positive, common_batch, finite_or_zero, left_axis, select
@@ -16,8 +18,8 @@ from .._lowered.facts import Facts
 from .._lowered.footprint import least_footprint
 from .._lowered.game import LoweredGame
 from ..games import PseudoGame
-from ..games._lowering import lower, lower_checked, lower_plain
-from ..games._slopes import require_true_slopes
+from ..games._lowering import lower, lower_plain
+from ..games._recognition import lower_to_solve
 from .plan import Plan, named_solver, require, require_room_for_results
 from .solution import Solution
 
@@ -44,6 +46,7 @@ class Options:
     local: bool = False
     require_proof: bool = False
     proof_budget: int | None = None
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         limit = math.inf if self.time_limit is None else check_positive(self.time_limit, "time_limit", or_zero=True)
@@ -61,6 +64,8 @@ class Options:
             raise ValueError("give local=True or require_proof=True, not both: a local equilibrium has no proof")
         self.memory_budget = int(check_positive(self.memory_budget, "memory_budget"))
         self.solver = named_solver(self.solver)
+        if self.compiled and self.solver is not None:
+            raise ValueError("solver cannot be given for a compiled game, which has a method of its own")
 
 
 @dataclass
@@ -76,6 +81,7 @@ class Request:
         checked: the user's code has passed its checks. If not, time ran out in them, and it is not run again.
         followed: callbacks follow the first optimizer, so there must be one.
         may_guess, guessed: whether a sliced copy of the user's code may stand in for it, and whether one has.
+        model: the compiled game, if that was asked for.
     """
 
     game: LoweredGame
@@ -91,6 +97,7 @@ class Request:
     followed: bool = False
     may_guess: bool = True
     guessed: bool = False
+    model: Model | None = None
 
     @cached_property
     def facts(self) -> Facts:
@@ -126,7 +133,7 @@ class Request:
 
 def make_request(source: PseudoGame, options: Options) -> Request:
     ordinary = options.weights is None and not transforms.active()
-    plain = lower_plain(source) if ordinary else None
+    plain = lower_plain(source) if ordinary and not options.compiled else None
     if plain is not None and not torch.is_inference_mode_enabled():
         return _make_request(source, options, plain)
     with autodiff.no_graph():
@@ -161,10 +168,9 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
     end = options.end if batch.numel() * game.layout.size > _SLOW_TO_CHECK else math.inf
     if checked is None:
         with contextlib.suppress(deadline.Abandoned), deadline.until(end, abandon_at=end):
-            lowered = lower_checked(source, lasting=True, admit=plan.admit)
-            require_true_slopes(lowered)
-            checked = lowered
+            checked = lower_to_solve(source, plan.admit, compiled=options.compiled)
     game = checked or game
+    plan.adopt(game)
     multipliers = _row_multipliers(game, x0.profile, x0.multipliers) if isinstance(x0, Solution) else None
     price_scale = None
     if options.weights is not None:
@@ -174,9 +180,13 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
         game = replace(
             game, local=options.local, require_proof=options.require_proof, proof_budget=options.proof_budget
         )
-    return Request(
+    request = Request(
         game, options, plan, batch, start, multipliers, count, price_scale, plain is not None, checked is not None
     )
+    if options.compiled and checked is not None:
+        request.model = Model(game)
+        require_agreement(request.model)
+    return request
 
 
 def _starts(game: LoweredGame, options: Options) -> tuple[Any, int | None]:

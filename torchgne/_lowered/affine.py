@@ -49,8 +49,8 @@ class AffineGame:
         for block in region.blocks:
             equalities += range(first, first + block.count * block.equality)
             first += block.count
-        A = _stacked([flat(operator.matrix(), 2, batch, index) for operator, _ in rows] or [np.zeros((1, 0, size))])
-        b = _stacked([flat(offset, 1, batch, index) for _, offset in rows] or [np.zeros((1, 0))])
+        A = stacked([flat(operator.matrix(), 2, batch, index) for operator, _ in rows] or [np.zeros((1, 0, size))])
+        b = stacked([flat(offset, 1, batch, index) for _, offset in rows] or [np.zeros((1, 0))])
         lower, upper = flat(region.lower, 1, batch, index), flat(region.upper, 1, batch, index)
         return AffineGame(
             M, q, lower, upper, -A, b, equalities, game.dims, batch.numel() if index is None else len(index)
@@ -111,7 +111,7 @@ def is_monotone(M: Array) -> Array:
         return (failures == 0) & (factors[:, -1, -1] > 0)
 
 
-def _stacked(parts: list[Array]) -> Array:
+def stacked(parts: list[Array]) -> Array:
     longest = max(map(len, parts))
     return parts[0] if len(parts) == 1 else np.concatenate([part.repeat(longest // len(part), 0) for part in parts], 1)
 

@@ -80,6 +80,13 @@ class ConstraintSet:
         """The set, if it is one simplex for each player and nothing else."""
         return self.parts[0].simplices if len(self.parts) == 1 else None
 
+    def has_trainable_rows(self) -> bool:
+        """Whether a bound or a linear row requires a gradient."""
+        region = self.region
+        rows = [rows for block in region.blocks if (rows := block.affine())]
+        data = [region.lower, region.upper, *(A.coefficients for A, _ in rows), *(b for _, b in rows)]
+        return any(each.requires_grad for each in data)
+
     def select(self, selection: Selection) -> "ConstraintSet":
         def take(bound: Tensor | None) -> Tensor | None:
             return None if bound is None else selection.take(bound, 1)

@@ -15,29 +15,42 @@ from .game import LoweredGame
 from .quadratic import affine_field
 
 # Beyond these, the many small updates of an active set cost more than Newton's few factorisations.
-_MOST_VARIABLES, _MOST_ROWS = 200, 1000
+MOST_VARIABLES, _MOST_ROWS = 200, 1000
+# The most variables and rows together of a game that is linearised at each step.
+_LINEARISED_ORDER = 64
 
 
 class Facts:
-    """They hold for all instances. Matrices serve NumPy, and so are known on the CPU only.
-
-    Attributes:
-        tables: the payoffs of a finite game of two players.
-        polyhedral: the game is small, and all players share one set with linear rows.
-        field: `M` and `q`, if it is polyhedral and its field is `M x + q`.
-    """
+    """They hold for all instances. Matrices serve NumPy, and so are known on the CPU only."""
 
     def __init__(self, game: LoweredGame) -> None:
         self.game = game
-        usable = game.like.is_cpu and not game.local
-        self.tables = two_tables(game) if usable else None
-        self.polyhedral = usable and self.tables is None and _is_polyhedral(game)
-        self.field = affine_field(game) if self.polyhedral else None
+        self._usable = game.like.is_cpu and not game.local
+        # The payoffs of a finite game of two players.
+        self.tables = two_tables(game) if self._usable else None
+
+    @cached_property
+    def polyhedral(self) -> bool:
+        """Whether the game is small, and all players share one set with linear rows."""
+        return self._usable and self.tables is None and _is_polyhedral(self.game)
+
+    @cached_property
+    def field(self) -> tuple[Tensor, Tensor] | None:
+        """`M` and `q`, if it is polyhedral and its field is `M x + q`."""
+        return affine_field(self.game) if self.polyhedral else None
+
+    @property
+    def linearisable(self) -> bool:
+        """Whether it is polyhedral, and so small that its dense Jacobian costs little."""
+        game = self.game
+        if not self.polyhedral or game.precise_dtype != WIDE or game.payoffs.affine or game.payoffs.dynamic:
+            return False
+        return game.layout.size + game.constraints(WIDE).region.count <= _LINEARISED_ORDER
 
     @property
     def convex(self) -> bool:
-        """Whether the game is polyhedral, with a Jacobian in closed form and costs that are known to be convex."""
-        return self.polyhedral and self.game.payoffs.closed and self.game.source.is_concave()
+        """Whether it is linearisable, with smooth costs that are known to be convex."""
+        return self.linearisable and self.game.source.smooth and self.game.source.is_concave()
 
     @property
     def entries(self) -> int:
@@ -53,7 +66,7 @@ def two_tables(game: LoweredGame) -> Tensor | None:
 
 
 def _is_polyhedral(game: LoweredGame) -> bool:
-    if game.layout.size > _MOST_VARIABLES:
+    if game.layout.size > MOST_VARIABLES:
         return False
     constraints = game.constraints(WIDE)
     region = constraints.region

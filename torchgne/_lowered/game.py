@@ -14,11 +14,13 @@ from .._core.caching import cached_property
 from .._core.guarded_indexing import guarded
 from .._core.jacobians import Jacobian
 from .._core.layout import Layout
+from .._core.region import Region
 from .._core.selection import Selection
 from .._core.tensors import WIDE, as_profile
 from .constant import ConstantJacobian
 from .constraints import ConstraintSet
 from .payoffs import Embedded, Payoffs, Weighted
+from .program import Program
 
 Result = TypeVar("Result")
 
@@ -34,14 +36,22 @@ class Source(Protocol):
         built_in: the utilities are the library's own, and so need no checks.
         smooth: they are known to have no kinks.
         certifiable: exploitability can be bounded from above.
+        programs: by name, all of the game's functions, if they were traced in this call; or else none.
     """
 
     game: Any
     built_in: bool
     smooth: bool
     certifiable: bool
+    programs: dict[str, Program]
+
+    def adopt(self, programs: dict[str, Program], region: Region) -> None:
+        """Takes its facts from these, from now on."""
 
     def constraints(self, dtype: torch.dtype) -> ConstraintSet: ...
+
+    def reads_trainable_data(self) -> bool:
+        """Whether the programs, or the linear constraints, read data that requires a gradient. It needs grad mode."""
 
     def probes(self, count: int) -> Tensor: ...
 
@@ -196,10 +206,7 @@ class LoweredGame:
     def has_trainable_rows(self) -> bool:
         """In grad mode, whether a bound or a linear row requires a gradient. If not, one compilation serves both."""
         constraints = self.constraints(WIDE)
-        region = constraints.region
-        rows = [rows for block in region.blocks if (rows := block.affine())]
-        data = [region.lower, region.upper, *(A.coefficients for A, _ in rows), *(b for _, b in rows)]
-        if any(each.requires_grad for each in data):
+        if constraints.has_trainable_rows():
             return True
         self._compiled[WIDE, False] = constraints
         return False

@@ -24,11 +24,10 @@ class Payoffs(ABC):
         deviates_at_once: `deviations` costs no more than that.
         affine: the field is affine, so own Hessians decide concavity exactly.
         structured: `jacobian` has a closed form that is not dense.
-        closed: it has a dense one.
         dynamic: they add up a rollout's stages. The library derives `deviations`, from code that it has checked.
     """
 
-    affine = structured = closed = dynamic = False
+    affine = structured = dynamic = False
 
     def __init__(self, layout: Layout, evaluation_cost: int, deviates_at_once: bool, guesses: Guesses) -> None:
         self.layout, self.evaluation_cost, self.deviates_at_once = layout, evaluation_cost, deviates_at_once
@@ -137,7 +136,6 @@ class _Wrapper(Payoffs):
     def __init__(self, inner: Payoffs, overhead: int = 1) -> None:
         super().__init__(inner.layout, overhead * inner.evaluation_cost, inner.deviates_at_once, inner.guesses)
         self.inner, self.affine, self.structured, self.dynamic = inner, inner.affine, inner.structured, inner.dynamic
-        self.closed = inner.closed
 
 
 class Weighted(_Wrapper):

@@ -23,6 +23,9 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
 
 
 def _is_quadratic(game: LoweredGame, x: Tensor) -> bool:
+    if program := game.source.programs.get("utilities"):
+        # Only the data could make it so, as an exponent of 2 would, and then other methods serve.
+        return program.template.degree <= 2
     recorder = Recorder(x, room_for(x), polynomial=True)
     try:
         nodes = recorder.record(lambda a: game.precisely(game.payoffs.values, a)).node.ravel()

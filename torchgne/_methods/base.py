@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._certify.certifier import Candidate
 from .._certify.verdict import Verdict
 from .._core import kinks
+from .._core.arrays import Array
 from .._core.caching import cached_property
 from .._core.tensors import WIDE
 from .._driver.request import Request
@@ -87,6 +89,15 @@ class Task:
             return self.index
         return torch.arange(self.batch.numel(), device=self.request.game.device)
 
+    @cached_property
+    def instances(self) -> Array | None:
+        """Their numbers in the game's own flattened batch, which side-by-side starts repeat; `None` for all of it."""
+        batch = self.request.game.batch_shape
+        if self.index is None and self.request.batch == batch:
+            return None
+        numbers = np.broadcast_to(np.arange(batch.numel()).reshape(batch), self.request.batch).ravel()
+        return numbers if self.index is None else numbers[self.index.numpy()]
+
     @property
     def lanes(self) -> Tensor:
         """Which of the starts that are drawn side by side each instance is."""
@@ -134,6 +145,8 @@ class Method:
     hands_over = False
     # A candidate that passes replaces an earlier answer.
     preferred = False
+    # It works on the compiled functions, whose derivatives may then judge its candidates.
+    compiled = False
 
     def suits(self, request: Request) -> bool:
         return True

@@ -13,17 +13,13 @@ from .._lowered.affine import has_redundant_rows
 from .._lowered.facts import linearised
 from .base import MatrixMethod, Method, Task
 
-# The most variables and rows together, and the most steps. It converges in a few, or not at all.
-_ORDER, _STEPS = 64, 12
+# It converges in a few steps, or not at all.
+_STEPS = 12
 
 
 class Linearisation(MatrixMethod):
     def suits(self, request: Request) -> bool:
-        game = request.game
-        if not request.free_to_choose or request.followed or request.x0 is not None or not request.facts.polyhedral:
-            return False
-        small = game.layout.size + game.constraints(WIDE).region.count <= _ORDER
-        return small and game.precise_dtype == WIDE and not (game.payoffs.affine or game.payoffs.dynamic)
+        return request.free_to_choose and not request.followed and request.x0 is None and request.facts.linearisable
 
     def capacity(self, request: Request, round: int) -> int:
         # Without a closed form, the certificate needs as much memory as after any other method.

@@ -6,12 +6,12 @@ import time
 
 import torch
 
-from .._certify.certifier import Candidate, certify
+from .._certify.certifier import Candidate, certify, certify_compiled
 from .._certify.closed_form import ClosedForm
 from .._certify.verdict import Verdict
 from .._core import deadline
 from .._driver.request import Request
-from .._methods.base import Iteration, Task
+from .._methods.base import Iteration, Method, Task
 from . import _schedule
 from ._iteration import iterate
 from ._monitor import Monitor
@@ -52,7 +52,7 @@ def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Result
                 task = proposal.task
                 results.add_run(proposal, iterate(proposal, monitor))
             elif proposal is not None:
-                results.add_candidate(task, stage.method, proposal, _judged(proposal, task))
+                results.add_candidate(task, stage.method, proposal, _judged(proposal, task, stage.method))
             worked += [task] if proposal is not None else []
             monitor.done = results.done_count
         if solved is not None and worked:
@@ -64,7 +64,7 @@ def _run_stage(stage: Stage, request: Request, monitor: Monitor, results: Result
         among = torch.cat([task.numbers for task in worked])
 
 
-def _judged(candidate: Candidate, task: Task) -> Verdict | ClosedForm | None:
+def _judged(candidate: Candidate, task: Task, method: Method) -> Verdict | ClosedForm | None:
     """`None` if no instance is ready to be judged, or if time runs out."""
     request = task.request
     limit = request.options.max_steps
@@ -75,6 +75,8 @@ def _judged(candidate: Candidate, task: Task) -> Verdict | ClosedForm | None:
         return None
     has_matrices = task.past is None and request.free_to_choose
     try:
+        if method.compiled and request.model is not None:
+            return certify_compiled(candidate, lambda: task.game, request.model, task.instances, request.options.tol)
         return certify(candidate, lambda: task.game, task.matrices if has_matrices else None, request.options.tol)
     except deadline.Abandoned:
         return None

@@ -23,13 +23,15 @@ def is_wanted(request: Request) -> bool:
     """Whether anything that the equilibrium depends on requires a gradient, captured tensors included."""
     if not autodiff.tracking():
         return False
-    game = request.game.weighted(None)
-    probe = game.as_profile(game.like.new_ones(sum(game.dims)))
-    wanted = (
-        (request.options.weights is not None and scaled_weights(game, request.options.weights)[0].requires_grad)
-        or autodiff.traced(partial(_with_thresholds, game), probe).requires_grad
-        or game.constraints(WIDE).region.requires_grad(probe.to(WIDE))
-    )
+    game, weights = request.game, request.options.weights
+    wanted = weights is not None and scaled_weights(game, weights)[0].requires_grad
+    if game.source.programs and not transforms.active():
+        wanted = wanted or game.source.reads_trainable_data()
+    else:
+        game = game.weighted(None)
+        probe = game.as_profile(game.like.new_ones(sum(game.dims)))
+        wanted = wanted or autodiff.traced(partial(_with_thresholds, game), probe).requires_grad
+        wanted = wanted or game.constraints(WIDE).region.requires_grad(probe.to(WIDE))
     if wanted:
         with autodiff.no_graph():
             _require_room(request)

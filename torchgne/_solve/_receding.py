@@ -1,6 +1,5 @@
 """Closed-loop control by solving a dynamic game again at each state."""
 
-import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._core.eager import eager
 from .._core.tensors import select
 from .._driver.solution import Solution, report
 from ..games import DynamicGame
-from ._solve import solve, solve_quietly
+from ._compile import check_options, solve_as_told
 
 
 class RecedingHorizon(nn.Module):
@@ -27,6 +26,7 @@ class RecedingHorizon(nn.Module):
 
     Args:
         game: a `DynamicGame`.
+        compile: solve as `compile` does.
         options: keyword arguments of `solve`, such as `local` and `time_limit`. With `strict`, a failure raises.
 
     Attributes:
@@ -40,15 +40,19 @@ class RecedingHorizon(nn.Module):
     _prices: Tensor | None
     _left: Tensor | None
     _path_columns = 0
+    # For those that the first release pickled.
+    _compiled = False
 
-    def __init__(self, game: DynamicGame, **options: Any) -> None:
+    def __init__(self, game: DynamicGame, *, compile: bool = False, **options: Any) -> None:
         super().__init__()
         if not isinstance(game, DynamicGame):
             raise TypeError(f"game must be a DynamicGame, got {type(game).__name__}")
-        inspect.signature(solve).bind(game, None, **options)
+        check_options(options, compile)
         if options.get("starts") is not None:
             raise ValueError("starts cannot be used in RecedingHorizon, which follows one plan")
-        self.game, self._options = game, options
+        self.game = game
+        self._options = options
+        self._compiled = compile
         for name in ("plan", "failed", "_prices", "_left"):
             self.register_buffer(name, None, persistent=False)
         self.solution: Solution | None = None
@@ -63,9 +67,7 @@ class RecedingHorizon(nn.Module):
         game = self.game.starting_at(state)
         with autodiff.no_graph():
             start = self._moved_on(game)
-        solution = solve_quietly(
-            game, start, **{name: value for name, value in self._options.items() if name != "strict"}
-        )
+        solution = solve_as_told(game, start, self._options, self._compiled)
         with autodiff.no_graph():
             found = solution.converged | (solution._codes == CODES[Status.LOCAL])
             left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from .._methods.active_set import ActiveSet
 from .._methods.base import Method
+from .._methods.compiled import Compiled
 from .._methods.dynamics import BestResponseDynamics
 from .._methods.filling import Filling
 from .._methods.first_order import FirstOrderFallback
@@ -59,6 +60,8 @@ SCHEDULE = (
     Stage("pivoting",            Pivoting(),                      NEW),
     Stage("indifference",        Indifference(),                  NEW),
     Stage("clipped pivoting",    Pivoting(clipped=True),          NEW),
+    Stage("compiled",            Compiled(),                      NEW),
+    Stage("compiled interior",   Compiled(interior=True),         NEW),
     Stage("active set",          ActiveSet(),                     NEW),
     Stage("rescaled active set", ActiveSet(rescaled=True),        NEW),
     Stage("linearisation",       Linearisation(),                 NEW),

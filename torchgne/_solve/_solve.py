@@ -120,13 +120,16 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict | Clos
     with torch.set_grad_enabled(False) if ordinary else autodiff.no_graph():
         with deadline.until(request.options.end):
             found = work()
-        if request.plain and isinstance(found, ClosedForm) and not monitor.log.enabled:
-            return solution_of_closed_form(found, request.game)
+        # A closed form rests on the library's own code, or on programs, which show that nothing is mixed.
+        unmixed = isinstance(found, ClosedForm) and (request.plain or bool(request.game.source.programs))
+        simple = not (differentiable or monitor.log.enabled or request.options.weights is not None)
+        if isinstance(found, ClosedForm) and unmixed and simple:
+            return solution_of_closed_form(found, request.game, request.batch)
         verdict = Verdict.of(found, request.game.dtype)
         with monitor.deferring_interrupts():
             monitor.conclude(verdict, request)
             verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
-            if request.checked:
+            if request.checked and not unmixed:
                 claimed = verdict.converged | verdict.local
                 require_independent(
                     request.game.weighted(None), verdict.profile, claimed, verdict.finite, verdict.proved

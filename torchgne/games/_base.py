@@ -1,6 +1,6 @@
 """The base class of games."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -14,10 +14,12 @@ from .._core.tensors import WIDE, as_point, as_profile, cast, common_batch
 from .._lowered import projecting
 from .._lowered.constraints import ConstraintSet, batch_shapes
 from .._lowered.payoffs import Payoffs
+from .._lowered.program import Program
 from ..constraints import Constraint, Inequality
 from ..constraints._frame import Frame
 from ..constraints._nonlinear import Form, Nonlinear
 from . import _arguments, _probes, _subclasses
+from ._programs import COPIES, Traced
 
 # Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
 _SHORTCUTS = (
@@ -412,6 +414,18 @@ class PseudoGame(nn.Module):
         self._check_utilities(points)
         function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
         return self.dtype == WIDE or widening.can_widen(function, points[:2])
+
+    def _traced_functions(self) -> dict[str, Traced]:
+        """Those that the utilities are made of."""
+        self._inspect_before_use()
+        return self._traced_utilities(self._utility_values, type(self))
+
+    def _traced_utilities(self, function: Callable[[Tensor], Tensor], code: Hashable) -> dict[str, Traced]:
+        return {"utilities": Traced(function, [(COPIES, *self.batch_shape, sum(self.dims))], code, dims=self.dims)}
+
+    def _assume_checked(self, programs: dict[str, Program]) -> None:
+        """Takes what `_inspect_functions` would find from the programs of code that has passed it."""
+        vars(self)["_widens"] = True
 
     def _inspect_before_use(self) -> None:
         """Does whatever the first evaluation alone would do."""

@@ -15,11 +15,13 @@ from .._core.stages.model import Trajectory
 from .._core.tensors import WIDE, as_data, check_count, common_batch, declared_dtype, register
 from .._lowered.constraints import Compiled, ConstraintSet
 from .._lowered.payoffs import Payoffs
+from .._lowered.program import Program
 from .._lowered.stages import StagePayoffs
 from ..constraints import Box, Constraint
 from ..constraints._frame import Frame
 from . import _arguments
 from ._base import PseudoGame
+from ._programs import Traced
 
 _NAMES = "dynamics", "stage_utilities", "terminal_utilities", "path_constraints"
 _TIMES = "t runs from 0 to T - 1, and in path_constraints from 1 to T."
@@ -205,7 +207,7 @@ class DynamicGame(PseudoGame):
         if not stages.count:
             return given
         return ConstraintSet(
-            [*given.parts, Compiled(block=StageBlock(stages, stages.leeway))],
+            [*given.parts, Compiled(block=StageBlock(stages))],
             given.layout,
             self._dtype_marker.to(dtype),
         )
@@ -229,6 +231,28 @@ class DynamicGame(PseudoGame):
         blank._counted(blank._stages())
         self._path_count = blank._path_count
         return (self._sums_stages() or PseudoGame._inspect_functions(blank, probes)) and widens
+
+    def _traced_functions(self) -> dict[str, Traced]:
+        if not self._sums_stages():
+            return super()._traced_functions()
+        blank = copy.copy(self)
+        vars(blank)["_path_count"] = None
+        functions = blank._stage_functions()
+        t = torch.arange(self.horizon + 1, device=self.device).reshape(-1, *(1,) * len(self.batch_shape))
+        x, u = ((self.horizon, *self.batch_shape, size) for size in (self.x0.shape[-1], sum(self.control_dims)))
+        calls = (t[:-1], [x, u]), (t[:-1], [x, u]), (t[-1:], [(1, *x[1:])]), (t[1:], [x])
+        return {
+            name: Traced(_at_times(function, times), shapes, (type(self), name), by_stage=True)
+            for name, function, (times, shapes) in zip(_NAMES, vars(functions).values(), calls)
+            if function
+        }
+
+    def _assume_checked(self, programs: dict[str, Program]) -> None:
+        super()._assume_checked(programs)
+        if "dynamics" in programs:
+            path = programs.get("path_constraints")
+            vars(self)["_path_count"] = path and len(path.template.outputs.node)
+            vars(self)["_kinked"] = not all(program.template.is_smooth for program in programs.values())
 
     def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
         self._require_pointwise(points(), " at the profile in question")
@@ -285,6 +309,10 @@ class _StageBounds(Box):
         if data.shape[-1:] not in ((), (1,)):
             data = torch.cat([part.tile(self.horizon) for part in data.split(list(self.control_dims), -1)], -1)
         return super()._over_variables(data, name, frame)
+
+
+def _at_times(function: Callable[..., Tensor], t: Tensor) -> Callable[..., Tensor]:
+    return lambda *points: function(*points, t)
 
 
 def _shaped(method: Callable[..., Any], name: str, count: int | None) -> Callable[..., Tensor]:

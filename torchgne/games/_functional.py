@@ -1,6 +1,7 @@
 """A game from plain callables."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,8 +10,10 @@ from torch import Tensor, nn
 from .._core import autodiff, broadcasting, captured
 from .._core.guarded_indexing import guarded
 from .._core.tensors import declared_dtype
+from .._lowered.program import Program
 from ..constraints import Constraint
 from ._base import PseudoGame
+from ._programs import Traced, code_of
 
 Utility = Callable[[Tensor], Any]
 
@@ -88,6 +91,20 @@ class FunctionalGame(PseudoGame):
     def utilities(self, a: Tensor) -> Tensor:
         self._inspect_before_use()
         return broadcasting.vectorised(self._raw, self._as_profile(a), self._native_ndim)
+
+    def _traced_functions(self) -> dict[str, Traced]:
+        if not self._is_plain():
+            return super()._traced_functions()
+        function = partial(broadcasting.vectorised, self._raw, native_ndim=self._native_ndim)
+        return self._traced_utilities(function, (self._native_ndim, *map(code_of, self._functions)))
+
+    def _assume_checked(self, programs: dict[str, Program]) -> None:
+        super()._assume_checked(programs)
+        vars(self)["_inspected"] = True
+
+    def _is_plain(self) -> bool:
+        """Whether the utilities are those of the callables."""
+        return type(self).utilities is FunctionalGame.utilities and not (self._own_forward or "utilities" in vars(self))
 
     def _is_built_in(self) -> bool:
         return False

@@ -5,19 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._core import autodiff, comparisons, cost_jacobians, deviations, graphs, transforms
+from .._core.arrays import flat
 from .._core.backends.choice import DENSE_SIZE
 from .._core.caching import cached_property
 from .._core.jacobians import Jacobian, PlayerMatrices
+from .._core.region import Region
 from .._core.selection import Selection
 from .._core.sparsity import Guesses, guesses_of
-from .._core.tensors import as_point, common_batch, join
+from .._core.tensors import WIDE, as_point, common_batch, join
 from .._lowered.constraints import ConstraintSet
 from .._lowered.game import LoweredGame
 from .._lowered.payoffs import Affine, Payoffs
-from . import _slicing, _validation
+from .._lowered.program import Program
+from . import _slicing, _subclasses, _validation
 from ._base import PseudoGame
 
 # Most checks want no more probes than this, and making them takes as long as an evaluation.
@@ -37,17 +40,12 @@ def require_game(game: Any) -> None:
 
 def lower_plain(game: PseudoGame) -> LoweredGame | None:
     """`lower`, for a game that has closed forms, no code that needs checking, and nothing to differentiate."""
-    has_forms = type(game)._affine_field is not PseudoGame._affine_field or _has_closed_jacobian(game)
-    if not (has_forms and _validation.is_plain(game)):
+    if type(game)._affine_field is PseudoGame._affine_field or not _validation.is_plain(game):
         return None
     source = _Source(game, True)
     lowered = LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._like, widens=True)
     trainable = torch.is_grad_enabled() and (source.holds_trainable_data() or lowered.has_trainable_rows())
     return None if trainable else lowered
-
-
-def _has_closed_jacobian(game: PseudoGame) -> bool:
-    return type(game)._cost_jacobian is not PseudoGame._cost_jacobian and not game._structured
 
 
 def lower(game: PseudoGame, *, lasting: bool = False) -> LoweredGame:
@@ -87,13 +85,17 @@ def lower_checked_once(game: PseudoGame) -> LoweredGame:
     return lowered
 
 
+def _holds_trainable(module: nn.Module) -> bool:
+    held = (*module._buffers.values(), *module._parameters.values(), *vars(module).values())
+    return any(isinstance(data, Tensor) and data.requires_grad for data in held)
+
+
 class _GamePayoffs(Payoffs):
     """The game's own functions, and its closed forms where it has them."""
 
     def __init__(self, game: PseudoGame, guesses: Guesses) -> None:
         super().__init__(game._player_layout, game._evaluation_overhead(), game._deviates_at_once(), guesses)
         self.game, self.affine, self.structured = game, game._affine, game._structured
-        self.closed = _has_closed_jacobian(game)
 
     def values(self, a: Tensor) -> Tensor:
         return self.game._utility_values(a)
@@ -114,7 +116,7 @@ class _GamePayoffs(Payoffs):
         return self.game._cost_jacobian(a) or super().jacobian(a)
 
     def linearization(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        if self.closed or self.structured:
+        if self.structured:
             return super().linearization(a)
         return cost_jacobians.with_field(self.values, self.layout, a, self.evaluation_cost)
 
@@ -133,6 +135,7 @@ class _Source:
         self.game, self.frozen, self._lasting = game, game._frozen(), lasting
         self.built_in, self.certifiable = game._is_built_in(), game._certifiable
         self.smooth = game._is_smooth()
+        self.programs: dict[str, Program] = {}
         self._probes: Tensor | None = None
         # A small game makes no guesses, and so its steps compile without a look at the registry.
         size = game._player_layout.size
@@ -159,18 +162,39 @@ class _Source:
 
     def holds_trainable_data(self) -> bool:
         """Whether a tensor of the game's own, outside its constraints, requires a gradient."""
-        held = (*self.game._buffers.values(), *self.game._parameters.values(), *vars(self.game).values())
-        return any(getattr(data, "requires_grad", False) for data in held)
+        return _holds_trainable(self.game)
+
+    def reads_trainable_data(self) -> bool:
+        if any(program.differentiable for program in self.programs.values()):
+            return True
+        if "dynamics" in self.programs and self.game.x0.requires_grad:
+            return True
+        listed = self.game._declared_constraints()
+        # Compiling them once more tells, but takes longer. A user's hooks may read any tensor.
+        suspect = any(_holds_trainable(each) or not _subclasses.is_unchanged(each) for each in listed)
+        return suspect and (self.constraints(WIDE).has_trainable_rows() or any(map(_holds_trainable, listed)))
 
     def is_concave(self) -> bool:
         return self._is_concave
 
     @cached_property
     def _is_concave(self) -> bool:
-        return self.game._is_concave()
+        if self.game._is_concave():
+            return True
+        program = self.programs.get("utilities")
+        if program is None:
+            return False
+        return program.is_concave(*(flat(side, 1, side.shape[:-1]) for side in self._bounds))
+
+    def adopt(self, programs: dict[str, Program], region: Region) -> None:
+        self.programs = programs
+        self._bounds = region.lower, region.upper
+        if "utilities" in programs:
+            self.smooth = self.smooth or programs["utilities"].template.is_smooth
 
     def custom_functions(self) -> list[str]:
-        return self._custom_functions
+        # A trace is lost in one.
+        return [] if self.programs else self._custom_functions
 
     @cached_property
     def _custom_functions(self) -> list[str]:
@@ -187,7 +211,8 @@ class _Source:
             return graphs.custom_functions(outputs, self.probes(1)[0]) if has_code else []
 
     def compares(self) -> bool:
-        return self._compares
+        program = self.programs.get("utilities")
+        return (program is None or program.template.has_switches) and self._compares
 
     @cached_property
     def _compares(self) -> bool:

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.jacobians import DenseJacobian, Jacobian
-from .._core.tensors import WIDE, as_data, check_count, finite_or_zero
+from .._core.tensors import WIDE, as_data, check_count
 from ..constraints import AggregateCap, Box, Budget, LinearInequality
 from ._aggregative import AggregativeGame
 from ._base import PseudoGame
@@ -124,22 +123,6 @@ class Cournot(PseudoGame):
         price = (self.demand.unsqueeze(-1) / supply) ** self.elasticity.reciprocal().unsqueeze(-1)
         power = self.beta.reciprocal()
         return b * (price - self.cost) - self.scale**-power / (1 + power) * b ** (1 + power)
-
-    def _market(self, a: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The price, minus its slope in the supply, the supply, and the inverse of the elasticity."""
-        supply, power = a.sum(-1, keepdim=True), self.elasticity.reciprocal().unsqueeze(-1)
-        price = (self.demand.unsqueeze(-1) / supply) ** power
-        return price, power * price / supply, supply, power
-
-    def _cost_field(self, a: Tensor) -> Tensor:
-        price, fall, _, _ = self._market(a)
-        return (self.cost + (a / self.scale) ** self.beta.reciprocal() - price + a * fall).detach()
-
-    def _cost_jacobian(self, a: Tensor) -> Jacobian:
-        (_, fall, supply, power), growth = self._market(a), self.beta.reciprocal()
-        own = fall + growth / self.scale * (a / self.scale) ** (growth - 1)
-        shared = fall * (1 - (1 + power) * a / supply)
-        return DenseJacobian(finite_or_zero(torch.diag_embed(own) + shared.unsqueeze(-1)).detach().to(WIDE))
 
     def _is_concave(self) -> bool:
         # Then revenue is concave in a firm's own output, wherever no output is negative.

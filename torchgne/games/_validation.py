@@ -73,8 +73,8 @@ def _differ(first: Callable[[Tensor], Tensor], second: Callable[[Tensor], Tensor
 
 def check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
     """Calling the game or a constraint must give what the solvers use, whatever hooks or overrides it has."""
-    takes_profiles = takes_one_argument(type(game).forward) and takes_one_argument(type(game).__call__)
-    if _is_wrapped(game) and takes_profiles and _differ(game, game._utility_values, points()):
+    calls = type(game).forward, type(game).__call__
+    if _is_wrapped(game) and all(map(takes_one_argument, calls)) and _differ(game, game._utility_values, points()):
         raise ValueError(
             "game(a) differs from game.utilities(a), as a hook or a replaced forward or __call__ changes it. Solvers "
             "use none of these: put the change in a subclass's utilities or forward."

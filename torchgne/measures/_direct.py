@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._certify.profile import Profile
 from .._certify.separable import Evaluation, Separable, SimpleSet, Tight, at_vertices
-from .._certify.structure import Structure, read_structure, remembered
+from .._certify.structure import STRUCTURES, Structure, read_structure
 from .._core import autodiff, broadcasting, graphs, surrogates, transforms
 from .._core.guarded_indexing import guarded
 from .._core.record.recording import may_fit
@@ -90,7 +90,7 @@ def _bound(profile: Profile, kind: str, tracked: bool) -> Tight | None:
     first = evaluate(start, keys)
     if keys[-1] is None:
         return None
-    structure = remembered((type(source).__qualname__, game.dims, keys[-1]), lambda: _read(profile, start))
+    structure = STRUCTURES.recall((type(source).__qualname__, game.dims, keys[-1]), lambda: _read(profile, start))
     return None if structure is None else Separable(deviations, structure, evaluate).bound(first)
 
 

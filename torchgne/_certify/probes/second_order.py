@@ -24,13 +24,13 @@ from . import concavity
 # The most variables, and entries of rows, for which the test takes dense matrices.
 _WIDEST, _MOST_ENTRIES = 2000, 2**26
 # The shares of a variable's own curvature that must be left to pass, and that must be lacking to fail.
-_CLEAR, _LACKING = 1e-7, 1e-5
+CLEAR, _LACKING = 1e-7, 1e-5
 # Beside an inflection, curvature is a few times the root of the slope that is left, each as a share of its scale.
 _INFLECTION = 10.0
 # The roundings in a Hessian; and by how many times the slope that is left it may lean beside a ridge of maxima.
 _BLURRED, _LEANING = 5e4, 1e3
 # A row does not hold a player who has less than this share of its squared slopes.
-_LEAST_PART = 1e-12
+LEAST_PART = 1e-12
 # Shares of a player's length: the step that shows a kink but no smooth bend, and how far the search goes.
 _NUDGES, _NEARBY = {torch.float64: 1e-6, torch.float32: 1e-4}, 0.05
 _DIRECTIONS = 2
@@ -169,7 +169,7 @@ def _tests(
         left_axis(own, x.ndim - 1) * torch.stack([unit.reciprocal(), tolerance.clamp_min(TINY**0.25) ** -2])[:, None]
     )
     parts, felt = point.price_rows.finite().squared().apply(weights).movedim(1, -2)
-    stiffness = finite_or_zero(inertia.STIFF / parts.maximum(_LEAST_PART * parts.sum(-2, keepdim=True)))
+    stiffness = finite_or_zero(inertia.STIFF / parts.maximum(LEAST_PART * parts.sum(-2, keepdim=True)))
     active = (problem.equality | (point.values <= near_rows)).unsqueeze(-2)
     priced = active & (problem.equality | (y.square().unsqueeze(-2) * felt > 1))
 
@@ -177,7 +177,7 @@ def _tests(
         test = inertia.own_test(jacobian, point.price_rows, rows * stiffness, layout)
         return test(torch.where(variables, inertia.STIFF * unit, shift))
 
-    clear = passes(pressed, priced, -(_CLEAR * unit).maximum(_INFLECTION * left.sqrt() * typical)) & jacobian.exact
+    clear = passes(pressed, priced, -(CLEAR * unit).maximum(_INFLECTION * left.sqrt() * typical)) & jacobian.exact
     if clear.all() or not jacobian.exact:
         return clear, torch.zeros_like(clear)
     held, lacking = held | low | high, _LACKING * unit

@@ -19,10 +19,14 @@ class TooLarge(Exception):
 
 
 class Algebra:
-    """`room` is the number of entries that may still be read or made."""
+    """`room` is the number of entries that may still be read or made.
 
-    def __init__(self, graph: Graph, room: float) -> None:
+    If `symbolic`, the data is among the variables, and no value of the recorded call may enter the graph.
+    """
+
+    def __init__(self, graph: Graph, room: float, *, symbolic: bool = False) -> None:
         self.graph = graph
+        self.symbolic = symbolic
         self.room = room
         self._alike: dict[tuple[Any, ...], list[Layer]] = {}
 
@@ -163,6 +167,12 @@ class Algebra:
             # (c / t)^p is a power of t, and has that power's domain.
             return self.apply(POWER, layer.args[0][x.node - layer.first], -outer).scaled(x.scale**outer)
         return self.apply(POWER, x, outer)
+
+    def raised(self, x: Form, exponent: Form) -> Form:
+        def make(x: Form, exponent: Form) -> Form:
+            return Form.of(self._nodes(Kind.RAISED, (x, exponent), np.zeros(len(x.node))))
+
+        return self._with(Form.constant(0), np.array(True), make, x, exponent)
 
     def switch(self, kind: Kind, x: Form, level: Array, *, at_kink: bool = False) -> Form:
         """`level` is the value that it took in the real call, which on a threshold may differ from the graph's."""

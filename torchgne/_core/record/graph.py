@@ -84,6 +84,8 @@ class Kind(enum.Enum):
     # Of consecutive entries of its one argument, whose offsets are 0.
     SUM = enum.auto()
     PRODUCT = enum.auto()
+    # Its first argument to the power of its second. Only a template's graph has these.
+    RAISED = enum.auto()
     # An elementary function.
     UNARY = enum.auto()
     # A whole number, the level: `floor(x)`; or for a comparison 1 where `x >= 0`, and else 0.

@@ -110,6 +110,8 @@ def _power(m: Algebra, x: Form, y: Form) -> Form:
     if y.is_constant:
         return m.power(x, y.offset)
     if not (x.is_constant and (x.offset > 0).all()):
+        if m.symbolic:
+            return m.raised(x, y)
         # A negative base has values at whole exponents only.
         raise Unreadable
     return m.apply(EXP, y.scaled(np.log(x.offset)))

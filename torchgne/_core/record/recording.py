@@ -6,7 +6,7 @@ view of that shadow, so views and writes in place need no rules.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ TOO_LARGE = "the size of its graph"
 _ENTRIES, _ENTRIES_PER_VARIABLE = 2**24, 64
 # A whole batch may take this many in place of the first number. They then fill about 1.5 GB.
 _BATCH_ENTRIES = 2**27
-_MOST_OPERATIONS = 20_000
+MOST_OPERATIONS = 20_000
 # Even a short function reads and makes this many entries for each that it is given.
 _LEAST_PASSES = 8
 
@@ -63,8 +63,9 @@ class Recorder:
     """Records functions of the tensor `x`, or of its masked `live` entries, into one graph of up to `room` entries."""
 
     def __init__(
-        self, x: Tensor, room: float, live: Array | None = None, *, any_data: bool = False, polynomial: bool = False
-    ) -> None:
+        self, x: Tensor, room: float, live: Array | None = None, *, any_data: bool = False, polynomial: bool = False,
+        symbolic: bool = False,
+    ) -> None:  # fmt: skip
         """With `any_data`, the entries of floating-point constants count as unknown numbers, even where they are 0.
 
         If only a `polynomial` is wanted, the record is lost at the first operation that gives none.
@@ -73,7 +74,7 @@ class Recorder:
         self._x = x
         self._any_data = any_data
         self.graph = Graph(np.arange(x.numel()) if live is None else np.flatnonzero(live))
-        self._algebra = Algebra(self.graph, room)
+        self._algebra = Algebra(self.graph, room, symbolic=symbolic)
 
     def record(self, function: Callable[[Tensor], Tensor]) -> Form:
         """The forms of `function(x)`, in its shape. Raises `Lost`."""
@@ -85,7 +86,7 @@ class Recorder:
         tape = _Tape(self._algebra, self._any_data, self._polynomial)
         tape.store(x, Form.of(nodes.reshape(x.shape)).scaled((nodes != 0).reshape(x.shape)), True)
         try:
-            with torch.enable_grad(), _Exits(tape), tape:
+            with torch.enable_grad(), Exits(tape), tape:
                 # The copy may be written to, which a leaf may not.
                 result = autodiff.traced(lambda: function(x.clone()))
         except TooLarge:
@@ -97,8 +98,16 @@ class Recorder:
         return tape.forms(result).expand(tuple(result.shape))
 
 
-class _Exits(TorchFunctionMode):
-    def __init__(self, tape: "_Tape") -> None:
+class _Follower(Protocol):
+    lost: str
+
+    def is_live(self, tensor: Tensor) -> bool: ...
+
+
+class Exits(TorchFunctionMode):
+    """Notices where values leave torch without an operation being dispatched."""
+
+    def __init__(self, tape: _Follower) -> None:
         super().__init__()
         self._tape = tape
 
@@ -190,7 +199,7 @@ class _Tape(DispatchMode):
             return func(*args, **kwargs)
         deadline.abandon_if_late()
         self._operations += 1
-        if self._operations > _MOST_OPERATIONS:
+        if self._operations > MOST_OPERATIONS:
             self.lost = TOO_LARGE
             raise TooLarge
         call = Call(self._algebra, func, args, kwargs, schema, self.forms, self._any_data)

@@ -69,7 +69,7 @@ def _all_or_any(call: Call, flip: Callable[[Form], Form]) -> Form | list[Form]:
 def _exponentials(call: Call) -> tuple[Form, Form, Form, np.ndarray]:
     """Along the last axis: x less a shift, its exponentials, their sum, and the shift, which keeps them in range."""
     values = call.along_last(Form.constant(call.value("self")), call["dim"]).offset
-    shift = np.nan_to_num(values.max(-1, keepdims=True), posinf=0, neginf=0)
+    shift = np.nan_to_num(values.max(-1, keepdims=True), posinf=0, neginf=0) * (not call.algebra.symbolic)
     x = call.along_last(call.form("self"), call["dim"]).shifted(-shift)
     powers = call.algebra.apply(EXP, x).expand(x.shape)
     return x, powers, call.algebra.total(powers)[..., None], shift

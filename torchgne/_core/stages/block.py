@@ -21,7 +21,6 @@ class StageBlock(Block):
     """`path + leeway + shift >= 0` at each stage after the first."""
 
     stages: Stages
-    leeway: Tensor | None = None
     shift: Tensor | float = 0.0
     is_smooth = True
 
@@ -34,8 +33,8 @@ class StageBlock(Block):
         return self.stages.kinked
 
     def values(self, x: Tensor) -> Tensor:
-        values = self.stages.followed(x).path_values
-        return (values if self.leeway is None else values + self.leeway.to(values)) + self.shift
+        values, leeway = self.stages.followed(x).path_values, self.stages.leeway
+        return (values if leeway is None else values + leeway.to(values)) + self.shift
 
     def _rows(self, x: Tensor) -> StageRows:
         path = self.stages.at(x)
@@ -65,8 +64,7 @@ class StageBlock(Block):
         return replace(self, shift=self.shift + amount)
 
     def select(self, selection: Selection) -> "StageBlock":
-        leeway = None if self.leeway is None else selection.take(self.leeway, 1)
-        return replace(self, stages=self.stages.select(selection), leeway=leeway)
+        return replace(self, stages=self.stages.select(selection))
 
     def own_set(self, layout: Layout, a: Tensor, shift: Tensor) -> OwnSet:
         joint = self.shifted(shift)

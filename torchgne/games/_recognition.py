@@ -1,0 +1,126 @@
+"""Lowers a game for `solve`. Code that does what it did in an earlier call is neither checked nor read again."""
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._core import autodiff, broadcasting, transforms
+from .._core.record.recording import TOO_LARGE
+from .._core.stages import StageBlock
+from .._core.tensors import WIDE, join
+from .._lowered.facts import MOST_VARIABLES
+from .._lowered.game import LoweredGame
+from .._lowered.program import Program
+from ..constraints._nonlinear import Ball, Nonlinear
+from . import _programs, _slicing, _validation
+from ._base import PseudoGame
+from ._dynamic import DynamicGame
+from ._lowering import lower, lower_checked
+from ._programs import COPIES, Traced, Unread, code_of
+from ._slopes import require_true_slopes
+
+# Compiled methods use dense matrices, which beyond these sizes are slower than the ordinary ones.
+_COMPILED_VARIABLES, _COMPILED_ROWS = 500, 2000
+# Unless it is to be compiled, a batch with more entries than this is not traced: its record would take seconds.
+_TRACED_ENTRIES = 2**18
+ROWS = "constraints"
+
+
+def lower_to_solve(game: PseudoGame, admit: Callable[[LoweredGame], None], *, compiled: bool) -> LoweredGame:
+    """With programs where they pay. If it is to be `compiled`, a game that can have none is refused."""
+    if compiled:
+        _require_compilable(game)
+    traced = compiled or _is_worth_tracing(game)
+    if traced and (recognised := _recognised(game)):
+        return recognised
+    lowered = lower_checked(game, lasting=True, admit=admit)
+    require_true_slopes(lowered)
+    if compiled:
+        _learn_to_compile(lowered)
+    elif traced and lowered.precise_dtype is WIDE:
+        with contextlib.suppress(Unread, *autodiff.REFUSALS, *broadcasting.SHAPE_ERRORS):
+            _learn(lowered)
+    return lowered
+
+
+def _is_worth_tracing(game: PseudoGame) -> bool:
+    """Whether its facts could lead to a closed form, and its `utilities` are all of its code."""
+    size = sum(game.dims)
+    if size > MOST_VARIABLES or game.batch_shape.numel() * size > _TRACED_ENTRIES or not game._like.is_cpu:
+        return False
+    if game._is_built_in() or game._deviates_at_once() or isinstance(game, DynamicGame) or transforms.active():
+        return False
+    return not any(isinstance(constraint, (Nonlinear, Ball)) for constraint in game._all_constraints())
+
+
+def _recognised(game: PseudoGame) -> LoweredGame | None:
+    programs = _programs.recalled(game._traced_functions(), game.dtype)
+    if programs is None:
+        return None
+    game._assume_checked(programs)
+    _slicing.check_declared_axes(game)
+    _validation.check_calls(game, lambda: game._probe_profiles(4))
+    lowered = lower(game, lasting=True)
+    rows = _programs.recalled(_curved_rows(lowered), WIDE)
+    if rows is None or not _widens(game):
+        return None
+    lowered.source.settle_groups()
+    return _with_programs(lowered, programs | rows)
+
+
+def _widens(game: PseudoGame) -> bool:
+    """Whether its nonlinear constraints run in float64."""
+    forms = (game._form_of(each) for each in game._all_constraints() if isinstance(each, Nonlinear))
+    return game.dtype is WIDE or all(form and form.widens for form in forms)
+
+
+def _learn(lowered: LoweredGame) -> None:
+    game = lowered.source.game
+    programs = _programs.learned(game._traced_functions(), game.dtype)
+    _with_programs(lowered, programs | _programs.learned(_curved_rows(lowered), WIDE))
+
+
+def _with_programs(lowered: LoweredGame, programs: dict[str, Program]) -> LoweredGame:
+    lowered.source.adopt(programs, lowered.constraints(WIDE).region)
+    return lowered
+
+
+def _curved_rows(game: LoweredGame) -> dict[str, Traced]:
+    """All rows that are neither linear nor given stage by stage, as one function."""
+    blocks = game.constraints(WIDE).region.blocks
+    curved = [block for block in blocks if not (block.is_linear or (game.payoffs.dynamic and isinstance(block, StageBlock)))]
+    if not curved:
+        return {}
+
+    def values(x: Tensor) -> Tensor:
+        return join([block.values(x) for block in curved], x)
+
+    code = tuple(code_of(each.g) for each in game.source.game._all_constraints() if isinstance(each, Nonlinear))
+    counts = tuple(block.count for block in curved)
+    return {ROWS: Traced(values, [(COPIES, *game.batch_shape, game.layout.size)], (code, counts))}
+
+
+def _require_compilable(game: PseudoGame) -> None:
+    if not game._like.is_cpu:
+        raise ValueError(f"game is on {game.device}, but only a game on the CPU can be compiled. Use tg.solve.")
+    if sum(game.dims) > _COMPILED_VARIABLES:
+        raise ValueError(
+            f"game has {sum(game.dims):,} variables, but at most {_COMPILED_VARIABLES} can be compiled. Use tg.solve."
+        )
+    if not game.batch_shape.numel():
+        raise ValueError(f"game has no instances to compile: its batch_shape is {tuple(game.batch_shape)}")
+
+
+def _learn_to_compile(lowered: LoweredGame) -> None:
+    count = lowered.constraints(WIDE).region.count
+    if count > _COMPILED_ROWS:
+        raise ValueError(f"game has {count:,} rows, but at most {_COMPILED_ROWS:,} can be compiled. Use tg.solve.")
+    if lowered.precise_dtype is not WIDE:
+        raise ValueError(f"game cannot be compiled, as its code runs only in {torch.float32}. Use tg.solve.")
+    try:
+        _learn(lowered)
+    except Unread as unread:
+        cause = "its graph is too large" if unread.cause == TOO_LARGE else f"it uses {unread.cause}"
+        raise ValueError(f"{unread.name} cannot be compiled, as {cause}. Write it otherwise, or use tg.solve.") from None
