@@ -4,6 +4,7 @@ Each function takes plain arrays, does what an expert would do once, and returns
 runs one pickled call, and prints the process's peak memory.
 """
 
+import itertools
 import json
 import pickle
 import sys
@@ -125,6 +126,41 @@ class Clarabel:
         return found
 
 
+def power_potential(hours: int, cap: float, tax: float, data: dict[str, np.ndarray]):
+    """cvxpy with Clarabel on the market's potential: welfare, less half of each firm's own effect on each price.
+
+    The time includes cvxpy's work on the problem, as ours does that on the game. It gives the nodes' prices.
+    """
+    import cvxpy as cp
+
+    firm, node, size, cost, tonnes, build_cost = data["plants"].T
+    stores, slope, intercept = data["stores"], data["slope"], data["intercept"]
+    nodes = np.arange(len(slope))[:, None]
+
+    def work():
+        output, built = cp.Variable((len(firm), hours), nonneg=True), cp.Variable(len(firm), nonneg=True)
+        charge, discharge, level = (cp.Variable((len(stores), hours), nonneg=True) for _ in range(3))
+        imports = cp.Variable((len(slope), hours))
+        sales = cp.vstack([output, discharge - charge])
+        owners, places = np.r_[firm, stores[:, 0]], np.r_[node, stores[:, 1]].astype(int)
+        use = 1.0 * (places == nodes) @ sales + imports
+        sites = np.unique(np.c_[owners, places], axis=0)
+        own = 1.0 * ((owners == sites[:, :1]) & (places == sites[:, 1:])) @ sales
+        squares = cp.sum_squares(cp.multiply(slope**0.5, use))
+        squares += cp.sum_squares(cp.multiply(slope[sites[:, 1].astype(int)] ** 0.5, own))
+        costs = cp.sum((cost + tax * tonnes) @ output) + hours * build_cost @ built
+        flows, limits = data["factors"] @ imports, data["lines"][:, 3:]
+        rows = [
+            output <= (size + built)[:, None], charge <= stores[:, 2:3], discharge <= stores[:, 2:3],
+            level <= stores[:, 3:], level - level[:, np.arange(hours) - 1] == data["efficiency"] * charge - discharge,
+            cp.sum(imports, 0) == 0, flows <= limits, -limits <= flows, cp.sum(tonnes @ output) <= cap,
+        ]  # fmt: skip
+        cp.Problem(cp.Maximize(cp.sum(cp.multiply(intercept, use)) - squares / 2 - costs), rows).solve(cp.CLARABEL)
+        return intercept - slope * use.value
+
+    return work
+
+
 def quartic_responses(adjacency, benefit: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The roots of `x + x^3 = gain`, in closed form."""
     gain = np.maximum(benefit + adjacency @ x, 0)
@@ -146,6 +182,60 @@ def slsqp(starts: np.ndarray, goals: np.ndarray):
     from tests.support.crossing import CrossingByHand
 
     return lambda: np.stack([CrossingByHand(start, goals).slsqp().x for start in starts])
+
+
+def crossing_solver(name: str, goals: np.ndarray, horizon: int = 20):
+    """IPOPT or FATROP on the cars' summed cost, with states as variables. It maps a state to the profile, and starts
+    from the path on which nobody steers.
+    """
+    import casadi as ca
+
+    from tests.support.crossing import DISTANCE, EFFORT, LIMITS, PULL, STEP
+
+    cars, start = len(goals), ca.SX.sym("start", 4 * len(goals))
+    x = [ca.SX.sym("x", 4, cars) for _ in range(horizon + 1)]
+    u = [ca.SX.sym("u", 2, cars) for _ in range(horizon)]
+
+    def following(state, inputs):
+        return state + STEP * ca.vertcat(state[3, :] * ca.cos(state[2, :]), state[3, :] * ca.sin(state[2, :]), inputs)
+
+    cost, rows, exact, variables, guess, limits = 0, [], [], [], [], []
+    coasting = ca.reshape(start, 4, cars)
+    # FATROP needs the variables and the rows stage by stage.
+    for t, state in enumerate(x):
+        cost += PULL * ca.sumsqr(state[:2, :] - goals.T)
+        variables += [ca.vec(state)]
+        guess += [ca.vec(coasting)]
+        limits += [np.inf] * 4 * cars
+        if t < horizon:
+            cost += EFFORT * ca.sumsqr(u[t])
+            variables += [ca.vec(u[t])]
+            guess += [ca.SX.zeros(2 * cars)]
+            limits += LIMITS * cars
+            rows += [ca.vec(x[t + 1] - following(state, u[t]))]
+            exact += [True] * 4 * cars
+            coasting = following(coasting, ca.SX.zeros(2, cars))
+        pairs = itertools.combinations(range(cars), 2)
+        own = [ca.sumsqr(state[:2, i] - state[:2, j]) - DISTANCE**2 for i, j in pairs] if t else [ca.vec(state) - start]
+        rows += own
+        exact += [not t] * sum(row.numel() for row in own)
+    options = {
+        "ipopt": {"ipopt": {"print_level": 0, "sb": "yes"}},
+        "fatrop": {"fatrop": {"print_level": 0}, "structure_detection": "auto", "equality": exact},
+    }
+    program = {"x": ca.vcat(variables), "p": start, "f": cost, "g": ca.vcat(rows)}
+    solver = ca.nlpsol("solver", name, program, {"print_time": False, **options[name]})
+    state, limits = ca.MX.sym("state", 4 * cars), np.array(limits)
+    first = ca.Function("guess", [start], [ca.vcat(guess)])(state)
+    found = solver(x0=first, p=state, lbx=-limits, ubx=limits, lbg=0, ubg=np.where(exact, 0, np.inf))["x"]
+    by_car = ca.Function("inputs", [program["x"]], [ca.vcat([each[:, car] for car in range(cars) for each in u])])
+    whole = ca.Function("whole", [state], [by_car(found)])
+    return lambda x0: whole(x0).full()[:, 0]
+
+
+def optimal_control(name: str, starts: np.ndarray, goals: np.ndarray):
+    solver = crossing_solver(name, goals)
+    return lambda: np.stack([solver(start) for start in starts])
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def seeded():
 @pytest.fixture
 def unread(monkeypatch):
     """No code can be read, as if it used an operation that has no rule. So only probes are left."""
-    monkeypatch.setattr("torchgne._core.record.recording._MOST_OPERATIONS", 0)
+    monkeypatch.setattr("torchgne._core.record.recording.MOST_OPERATIONS", 0)
 
 
 @pytest.fixture(params=["converged", "local"], ids=["read", "unread"])

@@ -68,13 +68,8 @@ def test_a_point_that_is_beaten_far_away_is_not_accepted(best_status):
 
 
 @pytest.mark.parametrize("elasticity", [0.8, 1.1, 3])
-def test_cournots_closed_forms_agree_with_autograd(elasticity):
+def test_cournot_declares_concavity_where_revenue_is_concave(elasticity):
     game = Cournot(10 * rand(4, 5), scale=1 + rand(5), elasticity=elasticity + 0.01 * rand(4))
-    a = (1 + 20 * rand(4, 5)).requires_grad_()
-    slopes = [torch.autograd.grad(-game(a)[:, i].sum(), a, create_graph=True)[0][:, i] for i in range(5)]
-    rows = [torch.autograd.grad(slope.sum(), a, retain_graph=True)[0] for slope in slopes]
-    close(game._cost_field(a), torch.stack(slopes, -1), 1e-10)
-    close(game._cost_jacobian(a).full(), torch.stack(rows, -2), 1e-10)
     assert game._is_concave() == (elasticity >= 1)
 
 

@@ -361,7 +361,7 @@ def test_what_is_proved_is_not_probed(monkeypatch):
 
 
 def test_a_graph_past_the_limit_is_probed(monkeypatch):
-    monkeypatch.setattr(recording, "_MOST_OPERATIONS", 3)
+    monkeypatch.setattr(recording, "MOST_OPERATIONS", 3)
     game = game_of(lambda a: cour(a) - a.exp())
     solution = tg.solve(game)
     assert solution.converged and not solution.proved and "size of its graph" in repr(tg.check(game))

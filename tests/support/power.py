@@ -46,13 +46,24 @@ def flow_factors(lines):
     return factors
 
 
-def power_market(hours, cap, tax=0.0, *, permit_player=False, plants=PLANTS, stores=STORES, lines=LINES, seed=0):
-    """With `permit_player`, one more player sets the permits' price, in place of the shared cap."""
-    firm, node, size, cost, tonnes, build_cost = plants.T
+def inverse_demand(hours, seed=0):
+    """The intercepts `(nodes, hours)` and slopes `(nodes, 1)` of the prices."""
     noise = np.random.default_rng(seed).standard_normal(hours)
     load = 1 + 0.3 * np.sin((np.arange(hours) - 9) * np.pi / 12) + 0.04 * noise
     slope = (140 / DEMAND)[:, None]
-    intercept = 70 + slope * DEMAND[:, None] * load
+    return 70 + slope * DEMAND[:, None] * load, slope
+
+
+def peer_data(hours):
+    intercept, slope = inverse_demand(hours)
+    network = {"lines": LINES, "factors": flow_factors(LINES)}
+    return {"plants": PLANTS, "stores": STORES, "efficiency": EFFICIENCY, "intercept": intercept, "slope": slope} | network
+
+
+def power_market(hours, cap, tax=0.0, *, permit_player=False, plants=PLANTS, stores=STORES, lines=LINES, seed=0):
+    """With `permit_player`, one more player sets the permits' price, in place of the shared cap."""
+    firm, node, size, cost, tonnes, build_cost = plants.T
+    intercept, slope = inverse_demand(hours, seed)
 
     blocks, dims, count = {}, [], 0
 

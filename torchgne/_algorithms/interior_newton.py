@@ -1,12 +1,13 @@
 """A primal-dual interior-point method for one game with dense matrices, which need not be concave.
 
-Two things take it from afar to a local equilibrium, though a game has no objective to search along.
+A game has no objective to search along. Three things take the method from afar to a local equilibrium all the same.
 
-- Where a player's own block of the Newton matrix is not positive definite, a multiple of their curvatures is added,
-  as IPOPT does (Wächter and Biegler 2006). The step then leaves a saddle, and does not seek it.
+- A multiple of the curvatures is added until the symmetric part of Newton's matrix is positive definite, much as IPOPT
+  corrects its inertia (Wächter and Biegler 2006). The step then leaves a saddle, and does not seek it.
+- While the barrier is high, the rows are soft: a step need not mend them at once, which would jam it on a bound.
 - A step is shortened until the linearisation has foretold the slopes and the rows at its end.
 
-`active_newton` finishes, which puts the variables exactly on their bounds.
+`active_newton` finishes, and puts the variables exactly on their bounds.
 """
 
 from dataclasses import dataclass
@@ -15,109 +16,171 @@ import numpy as np
 
 from .._core import deadline
 from .._core.arrays import Array, is_definite, solved
+from .._core.inertia import STIFF
+from .._core.tolerances import ATTAINABLE
 from .._lowered.linearised import Linearised
 from .active_newton import Outcome, Problem, active_newton
 
-import os
-_FIRST_BARRIER = float(os.environ.get("FB", 0.1))
-_TRUST = float(os.environ.get("TR", 1.0))
-_FINISH = float(os.environ.get("FI", 1e-2))
-_SIG = float(os.environ.get("SG", 0.1))
-_TO_BOUNDARY = 0.99
-_INSIDE = 0.05
-_FIRST_SHIFT, _SHIFT_GROWTH, _SHIFTS = 1e-2, float(os.environ.get("GR", 3)), 30
+# The first barrier, as a share of what a typical variable has at stake. A higher one bends the costs with high prices.
+_FIRST_BARRIER = 1e-2
+# No variable has less at stake than this share of its curvature over its length.
+_LEAST_STAKE = 1e-4
+# The share of its length by which a start lies inside its bounds, and that of the way to a bound that a step may go.
+_INSIDE, _TO_BOUNDARY = 0.05, 0.99
+# The most that one step takes off the barrier.
+_FASTEST_FALL = 0.1
+# The least shift, as a share of the curvatures; how often it may be doubled; and its margin over the one that sufficed.
+_LEAST_SHIFT, _DOUBLINGS, _MARGIN = 1e-2, 50, 1.2
 _HALVINGS = 12
+# The finish is tried each time that the gap has fallen to this share. While a shift is needed, not before the second.
+_FINISH, _FINISH_IF_SHIFTED = 1e-2, 1e-6
 _FINISHING_STEPS = 8
-_STIFF = 1e8
 
 
 def interior_newton(problem: Problem, x: Array, max_steps: int) -> Outcome:
-    lower, upper, equality = problem.lower, problem.upper, problem.equality
-    size = len(x)
-    fixed = lower >= upper
-    (low,) = (np.isfinite(lower) & ~fixed).nonzero()
-    (high,) = (np.isfinite(upper) & ~fixed).nonzero()
-    (rows,) = (~equality).nonzero()
-    (exact,) = equality.nonzero()
-    bounded, signs = np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)])
-    limits, sides = np.concatenate([lower[low], upper[high]]), len(bounded)
-    lengths = np.minimum(upper - lower, np.maximum(np.abs(x), np.where(np.isfinite(upper - lower), upper - lower, np.abs(x).max() or 1)))
-    x = np.minimum(np.maximum(x, lower + _INSIDE * lengths), upper - _INSIDE * lengths)
-    lengths[fixed] = 1
-    y = np.zeros(len(equality))
-    point = problem.linearised(x, y)
-    curvature = np.maximum(np.abs(point.M.diagonal()), np.abs(point.slopes) / lengths)
-    curvature = np.where(curvature > 0, curvature, ((curvature * lengths**2).mean() or 1) / lengths**2)
-    give = np.square(point.A) @ (1 / curvature)
-    give = np.where(give > 0, give, np.square(point.values) / (curvature * lengths**2).mean() + 1e-300)
-    lack = np.where(equality, np.abs(point.values), np.maximum(-point.values, 0))
-    energy = max((np.square(point.slopes) / curvature).mean(), (np.square(lack) / give).max(initial=0), 1e-4 * (curvature * lengths**2).mean())
-    barrier = first = _FIRST_BARRIER * energy
-    slack = np.concatenate([signs * (x[bounded] - limits), np.maximum(np.abs(point.values), np.sqrt(barrier * give))[rows]])
-    price = barrier / slack
-    y[rows] = price[sides:]
-    point = problem.linearised(x, y)
-    shifts = np.zeros(len(problem.players))
-    finish, steps = _FINISH * first, 0
-    while steps < max_steps and not deadline.expired():
+    path = _Path(problem, x)
+    steps, goal = 0, _FINISH
+    while steps < max_steps and goal > ATTAINABLE**1.5 and not deadline.expired():
         steps += 1
-        A, P = point.A, point.P
-        idle = ~A[rows].any(-1) & (point.values[rows] >= 0)
-        missing = np.concatenate([np.zeros(sides), np.where(idle, 0, point.values[rows] - slack[sides:])])
-        stiffness = price / slack
-        weights = np.zeros(len(y)); weights[rows] = stiffness[sides:]
-        weights[exact] = _STIFF / give[exact]
-        K = point.M + P.T @ (weights[:, None] * A)
-        diagonal = K.reshape(-1)[:: size + 1]
-        diagonal += np.bincount(bounded, stiffness[:sides], size) + 1e20 * curvature * fixed
-        for i, own in enumerate(problem.players):
-            block, shift = K[own, own], 0.0
-            for _ in range(_SHIFTS):
-                if is_definite(block + np.diag(shift * curvature[own]) if shift else block):
-                    break
-                shift = shift * _SHIFT_GROWTH or max(shifts[i] / _SHIFT_GROWTH, _FIRST_SHIFT)
-            shifts[i] = shift
-            diagonal[own] += 2 * shift * curvature[own] + 1e-10 * curvature[own]
-        wanted = barrier / slack - stiffness * missing
-        aim = np.zeros(len(y)); aim[rows] = wanted[sides:] - price[sides:]
-        aim[exact] = -weights[exact] * point.values[exact]
-        move = solved(K, -point.slopes + aim @ P + np.bincount(bounded, signs * wanted[:sides], size))
-        move[fixed] = 0
-        if not np.isfinite(move).all():
+        step = path.direction()
+        if not path.advance(step):
             break
-        rise = A @ move
-        widening = np.concatenate([signs * move[bounded], rise[rows]]) + missing
-        repricing = barrier / slack - price - stiffness * widening
-        change = aim - weights * rise
-        primal = _TO_BOUNDARY / max(_TO_BOUNDARY, (-widening / slack).max(initial=0))
-        dual = _TO_BOUNDARY / max(_TO_BOUNDARY, (-repricing / price).max(initial=0))
-        pull = point.M @ move
-        for _ in range(_HALVINGS):
-            trial = problem.linearised(x + primal * move, y + dual * change)
-            slope_change = primal * pull - dual * (change @ P)
-            error = np.square(trial.slopes - point.slopes - slope_change) @ (1 / curvature)
-            miss = np.where(equality, np.abs(trial.values - point.values - primal * rise), np.maximum(np.minimum(point.values + primal * rise, 0) - trial.values, 0))
-            error += np.square(miss) @ (1 / give)
-            scale = primal**2 * (np.square(move) @ curvature) + np.square(slope_change) @ (1 / curvature)
-            if error <= _TRUST**2 * scale + 1e-20 * first:
-                break
-            primal, dual = primal / 2, dual / 2
-        else:
-            break
-        x, y, point = x + primal * move, y + dual * change, trial
-        slack, price = slack + primal * widening, price + dual * repricing
-        slack[sides:] = np.maximum(slack[sides:], point.values[rows])
-        gap = slack @ price / len(slack) if len(slack) else 0.0
-        short = min(primal, dual)
-        barrier = min(barrier if short < 0.5 else np.inf, gap * max(_SIG, (1 - short) ** 2)) if short >= 0.5 or True else barrier
-        if DEBUG: print(steps, f"{primal:.2f} {dual:.2f} gap {gap/first:.1e} bar {barrier/first:.1e} move {np.square(move) @ curvature/first:.1e} miss {np.abs(missing).max():.1e}", shifts)
-        if gap <= finish and np.square(move) @ curvature <= 100*finish and (not shifts.any() or gap <= 1e-6 * first):
-            found = active_newton(problem, x, y, _FINISHING_STEPS)
+        near = path.gap <= goal and path.energy(step.x) <= path.first * goal / _FINISH
+        if near and (not path.shift or path.gap <= _FINISH_IF_SHIFTED):
+            found = active_newton(problem, path.x, path.y, _FINISHING_STEPS)
             steps += found.steps
             if found.settled:
                 return Outcome(found.x, found.y, steps, True)
-            finish /= 100
-            if finish < 1e-14 * first:
+            goal *= _FINISH
+    return Outcome(path.x, path.y, steps, False)
+
+
+@dataclass
+class _Step:
+    x: Array
+    y: Array
+    slack: Array
+    price: Array
+
+
+class _Path:
+    """`slack` and `price` are those of the finite bounds, and then of the inequalities.
+
+    Attributes:
+        curvature, give: the scales at the start. A move d costs `curvature d^2`, and a price p moves a row by `give p`.
+        first: the first barrier, of which `barrier` and `gap` are shares.
+    """
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        lower, upper = problem.lower, problem.upper
+        self._problem = problem
+        self._fixed = lower >= upper
+        low, high = (np.flatnonzero(np.isfinite(side) & ~self._fixed) for side in (lower, upper))
+        self._bounded = np.concatenate([low, high])
+        self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
+        self._rows = np.flatnonzero(~problem.equality)
+        self._sides = len(self._bounded)
+
+        widths = upper - lower
+        lengths = np.where(np.isfinite(widths), widths, np.abs(x).max() or 1)
+        self.x = np.minimum(np.maximum(x, lower + _INSIDE * lengths), upper - _INSIDE * lengths)
+        self.y = np.zeros(len(problem.equality))
+        point = problem.linearised(self.x, self.y)
+        self.first = _FIRST_BARRIER * self._measure(point, np.where(self._fixed, 1, lengths))
+        self.barrier = self.gap = 1.0
+        self.shift = 0.0
+
+        room = self._signs * (self.x[self._bounded] - np.concatenate([lower[low], upper[high]]))
+        self.slack = np.concatenate([room, np.maximum(np.abs(point.values), np.sqrt(self.first * self.give))[self._rows]])
+        self.price = self.first / self.slack
+        self.y[self._rows] = self.price[self._sides :]
+        self._point = problem.linearised(self.x, self.y)
+
+    def _measure(self, point: Linearised, lengths: Array) -> float:
+        """Sets the scales, and returns what is at stake: in following a slope, or in mending the worst row."""
+        own = np.maximum(np.abs(point.M.diagonal()), np.abs(point.slopes) / lengths)
+        typical = (own * np.square(lengths)).mean() or 1
+        self.curvature = np.where(own > 0, own, typical / np.square(lengths))
+        give = np.square(point.A) @ (1 / self.curvature)
+        self.give = np.where(give > 0, give, np.where(point.values == 0, 1, np.square(point.values)) / typical)
+        lacking = np.where(self._problem.equality, point.values, np.minimum(point.values, 0))
+        mending = (np.square(lacking) / self.give).max(initial=0)
+        return max((np.square(point.slopes) / self.curvature).mean(), mending, _LEAST_STAKE * typical)
+
+    def energy(self, move: Array) -> float:
+        return np.square(move) @ self.curvature
+
+    def _on_variables(self, per_bound: Array) -> Array:
+        return np.bincount(self._bounded, per_bound, len(self.x))
+
+    def direction(self) -> _Step:
+        """Newton's, with the slacks and the multipliers eliminated."""
+        point, rows, sides, slack, price = self._point, self._rows, self._sides, self.slack, self.price
+        A, P = point.A, point.P
+        softness = self.give * max(min(self.barrier, 1), 1 / STIFF)
+        soft = np.concatenate([np.zeros(sides), softness[rows]])
+        # A row that holds and that no variable moves would drive its slack to 0, and its price beyond all bounds.
+        idle = ~A.any(-1) & (point.values >= 0)
+        missing = np.concatenate([np.zeros(sides), np.where(idle[rows], 0, point.values[rows] - slack[sides:])])
+        stiffness = price / (slack + soft * price)
+        # What each price would rise by if the variables stayed.
+        rising = stiffness * (self.first * self.barrier / price - slack - missing)
+        weights, aim = 1 / softness, -point.values / softness
+        weights[rows], aim[rows] = stiffness[sides:], rising[sides:]
+
+        matrix = point.M + P.T @ (weights[:, None] * A)
+        held = self._on_variables(stiffness[:sides]) + (ATTAINABLE + self._fixed / ATTAINABLE) * self.curvature
+        matrix.reshape(-1)[:: len(matrix) + 1] += held
+        self.shift = self._least_shift(matrix)
+        matrix.reshape(-1)[:: len(matrix) + 1] += _MARGIN * self.shift * self.curvature
+        push = aim @ P + self._on_variables(self._signs * (price + rising)[:sides]) - point.slopes
+        move = np.where(self._fixed, 0, solved(matrix, push))
+
+        rise = A @ move
+        widening = np.concatenate([self._signs * move[self._bounded], rise[rows]])
+        repricing = rising - stiffness * widening
+        return _Step(move, aim - weights * rise, widening + missing + soft * repricing, repricing)
+
+    def _least_shift(self, matrix: Array) -> float:
+        symmetric = (matrix + matrix.T) / 2
+        diagonal, shift = symmetric.diagonal().copy(), 0.0
+        for _ in range(_DOUBLINGS):
+            if is_definite(symmetric):
                 break
-    return Outcome(x, y, steps, False)
-DEBUG = os.environ.get("DBG")
+            shift = 2 * shift or max(self.shift / 2, _LEAST_SHIFT)
+            symmetric.reshape(-1)[:: len(matrix) + 1] = diagonal + shift * self.curvature
+        return shift
+
+    def advance(self, step: _Step) -> bool:
+        """Tells whether any share of the step could be taken."""
+        primal = _TO_BOUNDARY / max(_TO_BOUNDARY, (-step.slack / self.slack).max(initial=0))
+        dual = _TO_BOUNDARY / max(_TO_BOUNDARY, (-step.price / self.price).max(initial=0))
+        for _ in range(_HALVINGS if np.isfinite(step.x).all() else 0):
+            move, change = primal * step.x, dual * step.y
+            trial = self._problem.linearised(self.x + move, self.y + change)
+            if self._was_foretold(trial, move, change):
+                break
+            primal, dual = primal / 2, dual / 2
+        else:
+            return False
+        self.x = self.x + move
+        self.y = self.y + change
+        self._point = trial
+        self.price = self.price + dual * step.price
+        self.slack = self.slack + primal * step.slack
+        self.slack[self._sides :] = np.maximum(self.slack[self._sides :], trial.values[self._rows])
+        fall = max(_FASTEST_FALL, (1 - min(primal, dual)) ** 2)
+        self.gap = self.slack @ self.price / len(self.slack) / self.first if len(self.slack) else fall * self.gap
+        self.barrier = min(fall * self.gap, self.barrier if min(primal, dual) < 1 / 2 else np.inf)
+        return True
+
+    def _was_foretold(self, trial: Linearised, move: Array, change: Array) -> bool:
+        """Whether the errors of the linearisation weigh less than the step. A row errs only as far as it fails."""
+        point = self._point
+        pull = point.M @ move - change @ point.P
+        values = point.values + point.A @ move
+        missed = np.where(
+            self._problem.equality, trial.values - values, np.maximum(np.minimum(values, 0) - trial.values, 0)
+        )
+        error = self.energy((trial.slopes - point.slopes - pull) / self.curvature) + np.square(missed) @ (1 / self.give)
+        return error <= self.energy(move) + self.energy(pull / self.curvature) + ATTAINABLE**2 * self.first

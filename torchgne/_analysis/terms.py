@@ -74,15 +74,18 @@ class Expansion:
         merged = _listed(_matrix(Terms(*parts), shape))
         return merged[merged.weight != 0]
 
-    def are_concave_quadratics(self, terms: Terms, count: int) -> Array:
-        """For each of `count` outputs, whether its `terms`, all of degree 2, have a negative semidefinite Hessian."""
+    def factors(self, terms: Terms) -> tuple[Terms, Terms]:
+        """For each of these terms of degree 2, two sums of variables whose product is minus its quadratic part."""
         left, right = (Form.of(np.zeros(self.graph.size, np.int64)) for _ in range(2))
         for layer in self.graph.layers:
             if layer.kind is Kind.PRODUCT or layer.function is POWER:
                 left[layer.nodes] = layer.args[0]
                 right[layer.nodes] = layer.args[-1]
-        first = self.terms(left[terms.node].scaled(-terms.weight))
-        second = self.terms(right[terms.node])
+        return self.terms(left[terms.node].scaled(-terms.weight)), self.terms(right[terms.node])
+
+    def are_concave_quadratics(self, terms: Terms, count: int) -> Array:
+        """For each of `count` outputs, whether its `terms`, all of degree 2, have a negative semidefinite Hessian."""
+        first, second = self.factors(terms)
         if (
             np.bincount(first.output, minlength=len(terms.node)) @ np.bincount(second.output, minlength=len(terms.node))
             > self.room
@@ -99,7 +102,7 @@ class Expansion:
             owners = pairs // self.graph.size
         A, B = (_matrix(part, (len(terms.node), len(owners))) for part in (first, second))
         half, diagonal_terms = A.T @ B, np.asarray(abs(A.multiply(B)).sum(0))[0]
-        failing = _indefinite((half + half.T).tocsr(), 2 * diagonal_terms)
+        failing = indefinite((half + half.T).tocsr(), 2 * diagonal_terms)
         return np.bincount(owners[failing], minlength=count) == 0
 
 
@@ -112,7 +115,7 @@ def _listed(matrix: Any) -> Terms:
     return Terms(rows, matrix.indices.astype(np.int64), matrix.data)
 
 
-def _indefinite(matrix: Any, diagonal_terms: Array) -> Array:
+def indefinite(matrix: Any, diagonal_terms: Array) -> Array:
     """The variables in whose block a symmetric matrix is not shown to be positive semidefinite, up to its rounding."""
     matrix.eliminate_zeros()
     listed, count = _listed(matrix), len(diagonal_terms)

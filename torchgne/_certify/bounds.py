@@ -104,7 +104,7 @@ class Bounds(DualBounds):
         if not active.any():
             return
         smooth_rows = bool(self.deviation.region.smooth)
-        if game.source.is_concave() and not smooth_rows:
+        if (game.source.is_concave() or game.is_concave_quadratic) and not smooth_rows:
             self.proved = active
             return
         if self.deviation.joint and smooth_rows:

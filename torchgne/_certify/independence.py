@@ -32,6 +32,8 @@ def require_independent(
     # A proof may have seen only a part of a batch, and does not compare `deviation_utilities` with `utilities`.
     unseen = game.batch_shape or game.payoffs.deviates_at_once or game.payoffs.dynamic
     shown = proved is not None and not (unseen or might_any(claimed & ~proved))
+    # A template has shown that of all instances, and of copies of them.
+    shown = shown or (bool(game.source.programs) and not game.payoffs.deviates_at_once)
     game.source.require_unmixed(a, claimed if finite is None else claimed | finite, utilities=not shown)
     if game.source.built_in or game.payoffs.dynamic or shown:
         return

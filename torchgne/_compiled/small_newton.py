@@ -84,13 +84,10 @@ def _step(ca: Any, form: GameForm, terms: ProfileTerms) -> Kernel:
     bound = ca.if_else(ca.logic_and(low, x - lower <= SPECK), x, bound)
     tight = ca.logic_and(ca.logic_or(equality, y * give > values), give > 0)
 
-    # In units in which each curvature and each row's give is 1.
-    units = ca.vertcat(1 / ca.sqrt(curvature), ca.if_else(give > 0, 1 / ca.sqrt(give), 1))
     kept = ca.vertcat(1 - held, tight)
     whole = ca.blockcat(M, -P.T, A, ca.SX(count, count)) if count else M
-    system = ca.mtimes([ca.diag(kept * units), whole, ca.diag(units)]) + ca.diag(1 - kept)
-    wanted = ca.if_else(kept, -ca.vertcat(slopes, values) * units, ca.vertcat(bound - x, -y) / units)
-    move = units * ca.solve(system, wanted)
+    system = ca.mtimes(ca.diag(kept), whole) + ca.diag(1 - kept)
+    move = _eliminated(ca, system, ca.if_else(kept, -ca.vertcat(slopes, values), ca.vertcat(bound - x, -y)))
     moved = ca.if_else(held, bound, ca.fmin(ca.fmax(x + move[:size], lower), upper))
     priced = ca.if_else(tight, y + move[size:, 0], 0)
     priced = ca.if_else(equality, priced, ca.fmax(priced, 0))
@@ -111,3 +108,12 @@ def _step(ca: Any, form: GameForm, terms: ProfileTerms) -> Kernel:
     after = ca.if_else(taken, ca.vertcat(moved, x, priced), ca.vertcat(instead, before, y))
     after = ca.if_else(outcome == _RUNNING, ca.vertcat(after, steps + 1, ending), state)
     return Kernel("step", [state, terms.data, lower, upper, entries, constants], [after])
+
+
+def _eliminated(ca: Any, matrix: Any, target: Any) -> Any:
+    """Without pivoting, which a monotone game does not need. CasADi's own `solve` takes three times the operations."""
+    rows = ca.horzcat(matrix, target)
+    order = rows.size1()
+    for k in range(order - 1):
+        rows[k + 1 :, k + 1 :] -= ca.mtimes(rows[k + 1 :, k] / rows[k, k], rows[k, k + 1 :])
+    return ca.solve(ca.triu(rows[:, :order]), rows[:, order])

@@ -23,7 +23,7 @@ from .tolerances import UNKNOWN_ROUNDINGS
 PlayerFunction = Callable[[Tensor], Tensor]
 
 # With fewer players, finding and proving groups costs about as much as it saves.
-_MANY = 128
+MANY = 128
 # Players are told apart by weights that are powers of 2, which add no rounding: this many in each backward pass.
 _POWERS = 32
 # The graphs of all chunks would take n times a profile's memory. More than this many are built again when needed.
@@ -83,7 +83,7 @@ def slopes_cross(function: PlayerFunction, layout: Layout, x: Tensor, weights: T
 
 def settle_groups(function: PlayerFunction, layout: Layout, guesses: Guesses, probe: Callable[[], Tensor]) -> None:
     """Leaves in `guesses` groups that are proved for the function as it is now, or none. `probe()` is a profile."""
-    if layout.players < _MANY or (guesses.groups_sought and guesses.groups is None):
+    if layout.players < MANY or (guesses.groups_sought and guesses.groups is None):
         return
     guesses.groups_sought, x = True, probe().detach()
     dependence = Dependence.of(function, x)

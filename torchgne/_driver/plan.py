@@ -30,11 +30,8 @@ class Plan:
 
     def admit(self, game: LoweredGame) -> None:
         """Plans for `game`, or refuses it if no method would fit."""
-        self.adopt(game)
-        self.needs  # noqa: B018
-
-    def adopt(self, game: LoweredGame) -> None:
         self._game = game
+        self.needs  # noqa: B018
 
     @cached_property
     def needs(self) -> Needs:

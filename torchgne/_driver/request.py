@@ -19,7 +19,7 @@ from .._lowered.footprint import least_footprint
 from .._lowered.game import LoweredGame
 from ..games import PseudoGame
 from ..games._lowering import lower, lower_plain
-from ..games._recognition import lower_to_solve
+from ..games._recognition import lower_and_learn, recognised
 from .plan import Plan, named_solver, require, require_room_for_results
 from .solution import Solution
 
@@ -142,7 +142,8 @@ def make_request(source: PseudoGame, options: Options) -> Request:
 
 
 def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | None) -> Request:
-    game = plain or lower(source)
+    checked = plain or recognised(source, compiled=options.compiled)
+    game = checked or lower(source)
     if not game.certifiable:
         raise ValueError(
             "solve cannot certify a ModuleGame: train it with Trainer(Extragradient(game.parameters(), game))"
@@ -150,27 +151,25 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
     if game.like.is_meta:
         raise ValueError("game is on the meta device, which holds no data to solve")
     # Checking the user's code takes several copies of a profile, so this comes first.
-    if plain is None:
+    if checked is None:
         require(least_footprint(game.layout), options.memory_budget)
 
     x0, count = _starts(game, options)
     start = None if x0 is None else start_of(game, x0)
     batch = game.batch_shape if start is None else start.shape[:-1]
     batch = batch if count is None else torch.Size([count, *batch])
-    # One plain game needs less for its results than it takes to hold.
-    results = require_room_for_results(game, batch.numel(), options.memory_budget) if batch or not plain else 0
+    # One plain or traced game needs less for its results than it takes to hold.
+    results = require_room_for_results(game, batch.numel(), options.memory_budget) if batch or not checked else 0
     if options.time_limit is not None:
         options.end -= min(results / _RESULT_BYTES_PER_SECOND, options.time_limit / 2)
 
     plan = Plan(options.solver, options.memory_budget, options.end, game)
-    checked = plain
     # The checks of a small game take no time worth saving, and its faults should show whatever the limit.
     end = options.end if batch.numel() * game.layout.size > _SLOW_TO_CHECK else math.inf
     if checked is None:
         with contextlib.suppress(deadline.Abandoned), deadline.until(end, abandon_at=end):
-            checked = lower_to_solve(source, plan.admit, compiled=options.compiled)
+            checked = lower_and_learn(source, plan.admit, compiled=options.compiled)
     game = checked or game
-    plan.adopt(game)
     multipliers = _row_multipliers(game, x0.profile, x0.multipliers) if isinstance(x0, Solution) else None
     price_scale = None
     if options.weights is not None:

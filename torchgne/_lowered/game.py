@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -21,6 +22,7 @@ from .constant import ConstantJacobian
 from .constraints import ConstraintSet
 from .payoffs import Embedded, Payoffs, Weighted
 from .program import Program
+from .sparse_quadratic import SparseQuadratic
 
 Result = TypeVar("Result")
 
@@ -186,6 +188,24 @@ class LoweredGame:
             one = self.first_instance
             found = one.precisely(one.payoffs.sparse_jacobian, one.probes(1)[0].to(WIDE))
         return None if found is None else (len(found.matrix.pattern), True)
+
+    @cached_property
+    def quadratic(self) -> SparseQuadratic | None:
+        """Of one large game whose utilities are a user's plain function."""
+        payoffs, size = self.payoffs, self.layout.size
+        plain = not (self.source.built_in or payoffs.structured or payoffs.deviates_at_once)
+        if not plain or size <= DENSE_SIZE or self.batch_shape.numel() > 1 or self.precise_dtype != WIDE:
+            return None
+        with autodiff.no_graph():
+            zero = self.like.new_zeros(*self.batch_shape, size, dtype=WIDE)
+            found = SparseQuadratic.of(partial(self.precisely, payoffs.values), zero, self.layout)
+        return None if found is None or self.source.custom_functions() else found
+
+    @property
+    def is_concave_quadratic(self) -> bool:
+        """Whether `quadratic` has been asked for, and has shown that."""
+        found = vars(self).get("quadratic")
+        return found is not None and found.concave
 
     @cached_property
     def first_instance(self) -> "LoweredGame":

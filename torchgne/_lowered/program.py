@@ -4,16 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._analysis.coefficients import own_jacobian
 from .._analysis.uniform import UniformConcavity
 from .._core.arrays import Array
+from .._core.memory import Memory
+from .._core.record.algebra import Algebra, concatenate
+from .._core.record.graph import Form, Graph
 from .._core.record.template import Template
 from .._core.record.trace import Trace
 
 # A template has these as sums with 1, which lose the digits that torch keeps near 0 or in the tails.
 _ROUNDED_OTHERWISE = frozenset({"expm1", "erf", "erfc", "sinh"})
+_REMEMBERED = 4
 
 
-@dataclass(eq=False)
 class Known:
     """What is kept for all calls with the same operations.
 
@@ -23,19 +27,32 @@ class Known:
         compared: a compiled form of it has been compared with the user's code.
     """
 
-    template: Template
-    rounds_alike: bool
-    concavity: UniformConcavity | None = None
-    compared: bool = False
-
-    @staticmethod
-    def of(trace: Trace, room: float, owners: Array | None) -> "Known":
+    def __init__(self, trace: Trace, room: float, owners: Array | None) -> None:
         """`owners` are those of the inputs, if the outputs are utilities. Raises `Lost`."""
-        template = Template.of(trace, room)
-        known = Known(template, _ROUNDED_OTHERWISE.isdisjoint(trace.operations()))
-        if owners is not None and not template.has_switches:
-            known.concavity = UniformConcavity(template, owners)
-        return known
+        self.template = template = Template.of(trace, room)
+        self.rounds_alike = _ROUNDED_OTHERWISE.isdisjoint(trace.operations())
+        self.concavity = None if owners is None or template.has_switches else UniformConcavity(template, owners)
+        self.compared = False
+        self._owners = owners
+        self._degrees: Memory[float] = Memory(_REMEMBERED)
+        self._jacobians: Memory[Array | None] = Memory(_REMEMBERED)
+
+    def enters_curvature(self, parameters: Array) -> bool:
+        """Whether the masked parameters raise the outputs above degree 2."""
+        return self._degrees.recall(parameters.tobytes(), lambda: self.template.degree_with(parameters)) > 2
+
+    def jacobian(self, parameters: Array) -> Array | None:
+        """That of the field, for utilities that are quadratic, with these parameters."""
+        return self._jacobians.recall(parameters.tobytes(), lambda: self._jacobian(parameters))
+
+    def _jacobian(self, parameters: Array) -> Array | None:
+        assert self._owners is not None
+        graph = Graph(np.arange(self.template.width))
+        variables = concatenate([Form.of(1 + graph.variables), Form.constant(parameters).expand(parameters.shape)])
+        with np.errstate(all="ignore"):
+            outputs = self.template.applied(Algebra(graph, np.inf), variables[None])[0]
+            found = own_jacobian(graph, outputs, self._owners, np.inf)[0].toarray()
+        return found if np.isfinite(found).all() else None
 
 
 @dataclass
@@ -44,19 +61,18 @@ class Program:
 
     Attributes:
         parameters: `(stages or copies, instances, count)`.
-        differentiable: some of the data requires a gradient.
     """
 
     known: Known
     parameters: Array
-    differentiable: bool
+    trace: Trace
 
     @staticmethod
     def of(known: Known, trace: Trace, by_stage: bool) -> "Program":
         """Of copies, only the first is kept."""
         template, first = known.template, len(trace.result)
         places = template.places.reshape(first, len(template.places) // first, template.parameters)
-        return Program(known, np.take(trace.values(), places if by_stage else places[:1]), trace.differentiable)
+        return Program(known, np.take(trace.values(), places if by_stage else places[:1]), trace)
 
     @property
     def template(self) -> Template:
@@ -66,3 +82,15 @@ class Program:
         """Whether each output is proved concave in its own player's action, in all instances, within these bounds."""
         concavity = self.known.concavity
         return concavity is not None and concavity.holds(lower, upper, self.parameters[0])
+
+    @property
+    def trains_curvature(self) -> bool:
+        """Whether data that requires a gradient may enter the second derivatives of utilities that are quadratic."""
+        trainable = self.trace.trainable_entries()[self.template.places].any(0)
+        return self.known.enters_curvature(trainable)
+
+    def shared_jacobian(self) -> Array | None:
+        """That of the field, for utilities that are quadratic, if it is the same in all instances."""
+        parameters = self.parameters[0]
+        varying = (parameters != parameters[0]).any(0)
+        return None if self.known.enters_curvature(varying) else self.known.jacobian(parameters[0] * ~varying)

@@ -1,12 +1,15 @@
 """Finds out from its code that a game's utilities are quadratic, and so that its field is affine."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core import autodiff
 from .._core.record.recording import Lost, Recorder, room_for
 from .._core.tensors import WIDE
 from .game import LoweredGame
+
+_LEAST_SHARING = 32
 
 
 def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
@@ -18,6 +21,11 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
     with autodiff.no_graph():
         if not _is_quadratic(game, zero):
             return None
+        program = game.source.programs.get("utilities")
+        # A small batch gets both from one pass of autograd.
+        if program and game.weights is None and game.batch_shape.numel() >= _LEAST_SHARING:
+            if (shared := program.shared_jacobian()) is not None:
+                return torch.from_numpy(shared), game.precisely(game.payoffs.field, zero).to(WIDE)
         field, jacobian = game.precisely(game.payoffs.linearization, zero)
     return jacobian.expand(*field.shape, -1), field.to(WIDE)
 

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._algorithms import monotone
+from .._algorithms import guessing, monotone
 from .._certify.certifier import Candidate
 from .._core.arrays import flat
 from .._driver.request import Request
-from .._lowered.affine import has_redundant_rows
+from .._lowered.affine import AffineGame, has_redundant_rows
 from .base import MatrixMethod, Task
+
+# From this many instances on, with at most so many variables and fewer rows, guesses for all beat a call of DAQP for each.
+MANY, _FEW_VARIABLES, _GUESSES = 32, 24, 8
 
 
 @dataclass
@@ -31,8 +34,15 @@ class ActiveSet(MatrixMethod):
                 return None
             if self.rescaled:
                 x, prices, steps = monotone.points_in_own_units(game, usable)
+            elif _are_many_and_small(game):
+                none = np.zeros((game.count, game.q.shape[-1] + game.b.shape[-1]))
+                x, prices, steps = guessing.solve(game, np.broadcast_to(usable, game.count), none, _GUESSES)
             else:
                 start = None if request.x0 is None else flat(request.x0, 1, request.batch, matrices.index)
                 x, prices, steps = monotone.points(game, usable, start)
             finished = np.isfinite(x[:, 0]) & ~has_redundant_rows(game, x, prices)
         return Candidate.of_arrays(x, prices[:, x.shape[-1] :], steps, finished)
+
+
+def _are_many_and_small(game: AffineGame) -> bool:
+    return game.count >= MANY and game.b.shape[-1] < game.q.shape[-1] <= _FEW_VARIABLES

@@ -14,6 +14,7 @@ from .._core.arrays import Array, flat
 from .._core.tensors import WIDE
 from .._driver.request import Request
 from .._lowered.linearised import Linearised
+from .active_set import MANY
 from .base import Method, Task
 from .draws import diverse_starts
 
@@ -34,6 +35,9 @@ class Compiled(Method):
 
     def suits(self, request: Request) -> bool:
         if request.model is None or request.options.max_steps == 0 or request.followed:
+            return False
+        if request.batch.numel() >= MANY and request.free_to_choose and request.facts.field is not None:
+            # Its matrices are constant, and LAPACK solves a batch of them sooner than CasADi does.
             return False
         return self.interior or request.x0 is not None or request.model.functions.newton is not None
 

@@ -7,8 +7,8 @@ import numpy as np
 from .._algorithms import josephy
 from .._certify.certifier import Candidate
 from .._core.arrays import flat
-from .._core.tensors import WIDE
-from .._driver.request import Request
+from .._driver.request import Request, default_start
+from .._driver.solution import Solution
 from .._lowered.affine import has_redundant_rows
 from .._lowered.facts import linearised
 from .base import MatrixMethod, Method, Task
@@ -19,7 +19,10 @@ _STEPS = 12
 
 class Linearisation(MatrixMethod):
     def suits(self, request: Request) -> bool:
-        return request.free_to_choose and not request.followed and request.x0 is None and request.facts.linearisable
+        # An earlier solution is there to save time. Any other start may be meant to choose among equilibria.
+        earlier = isinstance(request.options.x0, Solution) and request.options.tol is None
+        starts = request.x0 is None or earlier
+        return request.free_to_choose and not request.followed and starts and request.facts.linearisable
 
     def capacity(self, request: Request, round: int) -> int:
         # Without a closed form, the certificate needs as much memory as after any other method.
@@ -29,10 +32,10 @@ class Linearisation(MatrixMethod):
         if task.hint is not None:
             return None
         game, base = task.game, task.matrices.affine
-        center = game.constraints(WIDE).region.center(game.batch_shape).to(game.dtype)
+        start = default_start(game, task.share(task.request.x0, 1), game.batch_shape)
         with np.errstate(all="ignore"):
             x, prices, steps, settled = josephy.iterate(
-                partial(linearised, game), base, flat(center, 1, game.batch_shape), _STEPS
+                partial(linearised, game), base, flat(start, 1, game.batch_shape), _STEPS
             )
             finished = settled & ~has_redundant_rows(base, x, prices)
         return Candidate.of_arrays(x, prices[:, x.shape[-1] :], steps, finished)

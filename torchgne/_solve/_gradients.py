@@ -16,6 +16,7 @@ from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, l
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
 from ..training import Solution
+from ._affine_gradients import attach_if_affine
 from ._threshold_gradients import Thresholds
 
 
@@ -58,6 +59,8 @@ def _require_room(request: Request) -> None:
 
 def attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     """The solution, with implicit gradients in its profile and multipliers."""
+    if attached := attach_if_affine(solution, verdict, request):
+        return attached
     limiter = _limiter(verdict, request)
     if limiter is None or limiter.order:
         solution = _attach(solution, verdict, request)
@@ -104,10 +107,12 @@ def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
         return stationarity(game, x, by_player(y), general)
 
     on_kinks = None
+    programs = game.source.programs.values()
+    smooth = bool(programs) and all(program.template.is_smooth for program in programs)
     if thresholds is None or not thresholds.inside.any():
         on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
     if thresholds is None:
-        found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, None, slopes)
+        found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, None, slopes, smooth=smooth)
     elif thresholds.own is None:
         found = thresholds.attach(game, problem, x, y, region, residual, solved)
     else:

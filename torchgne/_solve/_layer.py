@@ -1,6 +1,6 @@
 """Equilibria as a layer of a network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,29 @@ def _at_least_single(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
 
 
+def _batched(inputs: Any, batch: torch.Size) -> list[Tensor]:
+    """Copies of the tensors that have the batch's axes first, with one row for each instance."""
+    found = []
+
+    def note(tensor: Tensor) -> Tensor:
+        dense = tensor.layout is torch.strided and tensor.is_floating_point()
+        if dense and batch.numel() > 1 and tensor.shape[: len(batch)] == batch:
+            found.append(tensor.detach().clone().reshape(batch.numel(), tensor.numel() // batch.numel()))
+        return tensor
+
+    autodiff.map_tensors(note, inputs)
+    return found
+
+
+def _follows(now: Tensor, before: Tensor) -> bool:
+    """Whether the instances lie far nearer to those in their own places than to those beside them."""
+    if now.shape != before.shape or now.device != before.device:
+        return False
+    # What all instances have gained alike says nothing of their order.
+    now, before = now - now.mean(0), before - before.mean(0)
+    return bool(2 * (now - before).norm() <= (now - before.roll(1, 0)).norm())
+
+
 class EquilibriumLayer(nn.Module):
     """Maps game parameters to equilibrium profiles, with implicit gradients.
 
@@ -26,8 +49,8 @@ class EquilibriumLayer(nn.Module):
 
     Args:
         make_game: builds a game from the layer's inputs. If it is a module, its parameters are the layer's.
-        warm_start: start from the previous call's solution where the shapes agree. In a game with several
-            equilibria, the output may then depend on earlier calls.
+        warm_start: start from the previous call's solution, unless the inputs show that the batch holds other games
+            now. In a game with several equilibria, the output may then depend on earlier calls.
         compile: solve as `compile` does. Games with the same code share their compiled functions.
         options: keyword arguments of `solve`.
 
@@ -37,6 +60,7 @@ class EquilibriumLayer(nn.Module):
 
     # For those that the first release pickled.
     _compiled = False
+    _inputs: Sequence[Tensor] = ()
 
     def __init__(self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, compile: bool = False, **options: Any) -> None:
         super().__init__()
@@ -61,6 +85,10 @@ class EquilibriumLayer(nn.Module):
         require_game(game)
         previous = self.solution if self.warm_start and "starts" not in self._options else None
         fits = previous is not None and previous.profile.shape == (*game.batch_shape, sum(game.dims))
+        with autodiff.no_graph():
+            batched = _batched((inputs, named_inputs), game.batch_shape) if self.warm_start else []
+            fits = fits and all(map(_follows, batched, self._inputs))
+            self._inputs = batched
         solution = solve_as_told(game, previous if fits else None, self._options, self._compiled)
         report(solution, self._options.get("strict", False))
         with autodiff.no_graph():

@@ -69,21 +69,25 @@ class RecedingHorizon(nn.Module):
             start = self._moved_on(game)
         solution = solve_as_told(game, start, self._options, self._compiled)
         with autodiff.no_graph():
-            found = solution.converged | (solution._codes == CODES[Status.LOCAL])
-            left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left
-            falls_back = ~found & (left > 0)
             self.solution = solution._detached()
-            self.failed = ~found
+            self.failed = ~solution.converged & (solution._codes != CODES[Status.LOCAL])
             if self._options.get("strict"):
                 report(solution, True)
-            self._left = torch.where(found, game.horizon, left).sub(1).clamp_min(0)
-        plan, prices = solution.profile.nan_to_num(0.0), solution.multipliers
-        if start is not None:
-            plan, prices = select(falls_back, start.profile, plan), select(falls_back, start.multipliers, prices)
+            left = torch.zeros_like(solution.steps) if start is None or self._left is None else self._left
+            falls_back = self.failed & (left > 0)
+            self._left = torch.where(self.failed, left, game.horizon).sub(1).clamp_min(0)
+        plan, prices = solution.profile, solution.multipliers
+        if self.failed.any():
+            plan = plan.nan_to_num(0.0)
+            if start is not None:
+                plan = select(falls_back, start.profile, plan)
+                prices = select(falls_back, start.multipliers, prices)
         with autodiff.no_graph():
             self._path_columns = game.horizon * (game._path_count or 0)
-            self.plan, self._prices = plan.detach().clone(), prices.detach().clone()
-            self._report(falls_back)
+            self.plan = plan.detach().clone()
+            self._prices = prices.detach().clone()
+            if not solution.solved.all():
+                self._report(falls_back)
         return game.controls(plan)[..., 0, :]
 
     def _moved_on(self, game: DynamicGame) -> Solution | None:
@@ -92,7 +96,8 @@ class RecedingHorizon(nn.Module):
             return None
         if self.plan.shape != (*game.batch_shape, sum(game.dims)):
             return None
-        profile, prices = game.profile(_earlier(game.controls(self.plan))), self._prices
+        stages, prices = game._stages(), self._prices
+        profile = stages.by_player(_earlier(stages.by_stage(self.plan)).flatten(-2))
         if self._path_columns:
             others, path = prices.split([prices.shape[-1] - self._path_columns, self._path_columns], -1)
             prices = torch.cat([others, _earlier(path.unflatten(-1, (game.horizon, -1))).flatten(-2)], -1)

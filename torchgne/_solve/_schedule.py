@@ -26,6 +26,7 @@ from .._methods.restarts import Restarts
 from .._methods.resumption import Resumption
 from .._methods.sized_start import SizedStart
 from .._methods.small_start import SmallStart
+from .._methods.sparse_affine import SparseAffine
 from .._methods.suggestion import Suggestion
 
 
@@ -65,6 +66,7 @@ SCHEDULE = (
     Stage("active set",          ActiveSet(),                     NEW),
     Stage("rescaled active set", ActiveSet(rescaled=True),        NEW),
     Stage("linearisation",       Linearisation(),                 NEW),
+    Stage("sparse affine",       SparseAffine(),                  NEW),
     Stage("first run",           FirstRun(),                      NEW),
     Stage("given start",         GivenStart(),                    RUN),
     Stage("other kinks",         OtherKinks(),                    FAILED),

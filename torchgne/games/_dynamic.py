@@ -272,6 +272,9 @@ class DynamicGame(PseudoGame):
                 return method(z, t) if z.shape[-1] == size else method(z[..., :size], z[..., size:], t)
 
             points = torch.cat(parts, -1).transpose(0, 1)
+            if kind == "path":
+                # Data that is a stage too short should raise its own error, and not pass for a fault of broadcasting.
+                joined(points[0])
             fault = broadcasting.mixing_fault(joined, points, _ADVICE)
             if not fault and not broadcasting.agree(joined(points[0])[-1], joined(points[0, -1], times.flatten()[-1])):
                 fault = f"its value at one stage differs from that in a call for all stages. {_ADVICE}"

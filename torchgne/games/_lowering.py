@@ -51,7 +51,11 @@ def lower_plain(game: PseudoGame) -> LoweredGame | None:
 def lower(game: PseudoGame, *, lasting: bool = False) -> LoweredGame:
     """The game as it is now. If `lasting`, it will serve many steps, and so builds constant matrices ahead."""
     require_game(game)
-    source = _Source(game, lasting)
+    return _lowered(game, lasting, None)
+
+
+def _lowered(game: PseudoGame, lasting: bool, probes: Tensor | None) -> LoweredGame:
+    source = _Source(game, lasting, probes)
     return LoweredGame(source, source.payoffs(source.frozen), game.batch_shape, game._like, game._widens)
 
 
@@ -65,8 +69,7 @@ def lower_checked(
     require_game(game)
     # Compiled code would be compiled anew for the shape of each probe.
     with transforms.uncompiled():
-        _validation.validate(game)
-        lowered = lower(game, lasting=lasting)
+        lowered = _lowered(game, lasting, _validation.validate(game))
         lowered.source.settle_groups()
         if admit is not None:
             admit(lowered)
@@ -131,12 +134,12 @@ class _GamePayoffs(Payoffs):
 
 
 class _Source:
-    def __init__(self, game: PseudoGame, lasting: bool) -> None:
+    def __init__(self, game: PseudoGame, lasting: bool, probes: Tensor | None = None) -> None:
         self.game, self.frozen, self._lasting = game, game._frozen(), lasting
         self.built_in, self.certifiable = game._is_built_in(), game._certifiable
         self.smooth = game._is_smooth()
         self.programs: dict[str, Program] = {}
-        self._probes: Tensor | None = None
+        self._probes = None if probes is None else probes[:_KEPT_PROBES].clone()
         # A small game makes no guesses, and so its steps compile without a look at the registry.
         size = game._player_layout.size
         self._guesses = guesses_of(game, (size,), game.device) if size > DENSE_SIZE else Guesses()
@@ -165,7 +168,7 @@ class _Source:
         return _holds_trainable(self.game)
 
     def reads_trainable_data(self) -> bool:
-        if any(program.differentiable for program in self.programs.values()):
+        if any(program.trace.differentiable for program in self.programs.values()):
             return True
         if "dynamics" in self.programs and self.game.x0.requires_grad:
             return True
@@ -251,6 +254,8 @@ class _Source:
 
     def settle_groups(self) -> None:
         game = self.game
+        if game._player_layout.players < deviations.MANY:
+            return
         at_once = game._deviates_at_once() or self.frozen._closed_payoffs(self._guesses)
         if self.certifiable and game.device.type != "meta" and not at_once:
             with autodiff.no_graph():

@@ -98,6 +98,6 @@ def _read(trace: Trace, dims: tuple[int, ...] | None) -> Known | str:
         return TOO_LARGE
     owners = None if dims is None else np.repeat(np.arange(len(dims)), dims)
     try:
-        return Known.of(trace, min(lanes * _LANE_ENTRIES, _ALL_ENTRIES), owners)
+        return Known(trace, min(lanes * _LANE_ENTRIES, _ALL_ENTRIES), owners)
     except Lost as lost:
         return str(lost)

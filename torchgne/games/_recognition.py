@@ -23,23 +23,38 @@ from ._slopes import require_true_slopes
 
 # Compiled methods use dense matrices, which beyond these sizes are slower than the ordinary ones.
 _COMPILED_VARIABLES, _COMPILED_ROWS = 500, 2000
-# Unless it is to be compiled, a batch with more entries than this is not traced: its record would take seconds.
-_TRACED_ENTRIES = 2**18
+# The variables in all instances up to which a game is traced, and up to which it is compiled. Its record takes seconds.
+_TRACED_ENTRIES, _COMPILED_ENTRIES = 2**18, 2**21
 ROWS = "constraints"
 
 
-def lower_to_solve(game: PseudoGame, admit: Callable[[LoweredGame], None], *, compiled: bool) -> LoweredGame:
-    """With programs where they pay. If it is to be `compiled`, a game that can have none is refused."""
+def recognised(game: PseudoGame, *, compiled: bool) -> LoweredGame | None:
+    """The game with its programs, if all of its functions do what they did when they passed their checks."""
+    if not game._certifiable or not (_is_compilable(game) if compiled else _is_worth_tracing(game)):
+        return None
+    programs = _programs.recalled(game._traced_functions(), game.dtype)
+    if programs is None:
+        return None
+    game._assume_checked(programs)
+    _slicing.check_declared_axes(game)
+    _validation.check_calls(game, lambda: game._probe_profiles(4))
+    lowered = lower(game, lasting=True)
+    rows = _programs.recalled(_curved_rows(lowered), WIDE)
+    if rows is None or not _widens(game) or lowered.constraints(WIDE).region.count > _COMPILED_ROWS:
+        return None
+    lowered.source.settle_groups()
+    return _with_programs(lowered, programs | rows)
+
+
+def lower_and_learn(game: PseudoGame, admit: Callable[[LoweredGame], None], *, compiled: bool) -> LoweredGame:
+    """After all checks, with programs where they pay. If it is to be `compiled`, a game that can have none is refused."""
     if compiled:
         _require_compilable(game)
-    traced = compiled or _is_worth_tracing(game)
-    if traced and (recognised := _recognised(game)):
-        return recognised
     lowered = lower_checked(game, lasting=True, admit=admit)
     require_true_slopes(lowered)
     if compiled:
         _learn_to_compile(lowered)
-    elif traced and lowered.precise_dtype is WIDE:
+    elif _is_worth_tracing(game) and lowered.precise_dtype is WIDE:
         with contextlib.suppress(Unread, *autodiff.REFUSALS, *broadcasting.SHAPE_ERRORS):
             _learn(lowered)
     return lowered
@@ -53,21 +68,6 @@ def _is_worth_tracing(game: PseudoGame) -> bool:
     if game._is_built_in() or game._deviates_at_once() or isinstance(game, DynamicGame) or transforms.active():
         return False
     return not any(isinstance(constraint, (Nonlinear, Ball)) for constraint in game._all_constraints())
-
-
-def _recognised(game: PseudoGame) -> LoweredGame | None:
-    programs = _programs.recalled(game._traced_functions(), game.dtype)
-    if programs is None:
-        return None
-    game._assume_checked(programs)
-    _slicing.check_declared_axes(game)
-    _validation.check_calls(game, lambda: game._probe_profiles(4))
-    lowered = lower(game, lasting=True)
-    rows = _programs.recalled(_curved_rows(lowered), WIDE)
-    if rows is None or not _widens(game):
-        return None
-    lowered.source.settle_groups()
-    return _with_programs(lowered, programs | rows)
 
 
 def _widens(game: PseudoGame) -> bool:
@@ -102,15 +102,18 @@ def _curved_rows(game: LoweredGame) -> dict[str, Traced]:
     return {ROWS: Traced(values, [(COPIES, *game.batch_shape, game.layout.size)], (code, counts))}
 
 
+def _is_compilable(game: PseudoGame) -> bool:
+    size = sum(game.dims)
+    return game._like.is_cpu and size <= _COMPILED_VARIABLES and 0 < game.batch_shape.numel() * size <= _COMPILED_ENTRIES
+
+
 def _require_compilable(game: PseudoGame) -> None:
-    if not game._like.is_cpu:
-        raise ValueError(f"game is on {game.device}, but only a game on the CPU can be compiled. Use tg.solve.")
-    if sum(game.dims) > _COMPILED_VARIABLES:
+    if not _is_compilable(game):
         raise ValueError(
-            f"game has {sum(game.dims):,} variables, but at most {_COMPILED_VARIABLES} can be compiled. Use tg.solve."
+            f"game cannot be compiled. It must be on the CPU, with at most {_COMPILED_VARIABLES} variables, and from 1 to "
+            f"{_COMPILED_ENTRIES:,} in all instances. It is on {game.device}, with {sum(game.dims):,} variables and the "
+            f"batch shape {tuple(game.batch_shape)}. Use tg.solve."
         )
-    if not game.batch_shape.numel():
-        raise ValueError(f"game has no instances to compile: its batch_shape is {tuple(game.batch_shape)}")
 
 
 def _learn_to_compile(lowered: LoweredGame) -> None:

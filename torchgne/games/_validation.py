@@ -29,16 +29,18 @@ _VALIDATING: ContextVar[tuple[int, ...]] = ContextVar("validating", default=())
 _NEAR = 0.1
 
 
-def validate(game: PseudoGame) -> None:
-    """Checks how the game's functions treat batches, and learns whether they run in float64."""
+def validate(game: PseudoGame) -> Tensor | None:
+    """Checks how the game's functions treat batches, and learns whether they run in float64. Returns any probes made."""
     # A game of modules cannot be evaluated before its first minibatch.
     if game.device.type == "meta" or not game._certifiable:
-        return
+        return None
+    probes = functools.cache(game._probe_profiles)
     with autodiff.no_graph(), _not_reentered(game):
         _slicing.check_declared_axes(game)
         forms = game._inspect_constraints(game._all_constraints())
-        game._widens = game._inspect_functions(game._probe_profiles) and all(form.widens for form in forms)
+        game._widens = game._inspect_functions(probes) and all(form.widens for form in forms)
         check_calls(game, lambda: game._probe_profiles(4))
+    return probes() if probes.cache_info().currsize else None
 
 
 @contextlib.contextmanager

@@ -89,8 +89,15 @@ class Template:
     @cached_property
     def degrees(self) -> Array:
         """Each node's degree as a polynomial in the inputs, for any data; infinite if it is none."""
+        return self._degrees(np.zeros(self.parameters, bool))
+
+    def degree_with(self, parameters: Array) -> float:
+        """That of the outputs, in the inputs and the masked parameters together."""
+        return float(self._degrees(parameters)[self.outputs.node].max(initial=0))
+
+    def _degrees(self, parameters: Array) -> Array:
         degree = np.zeros(self.graph.size)
-        degree[self.graph.inputs] = self.graph.variables < self.width
+        degree[self.graph.inputs] = np.r_[np.ones(self.width), parameters][self.graph.variables]
         for layer in self.graph.layers:
             most = layer.combine(np.maximum, degree)
             with np.errstate(invalid="ignore"):

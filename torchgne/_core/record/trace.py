@@ -15,8 +15,9 @@ from torch import Tensor
 from .. import autodiff
 from ..arrays import Array
 from ..transforms import DispatchMode, schema_of, storage_address
+from . import recording
 from .operations import BLIND
-from .recording import MOST_OPERATIONS, TOO_LARGE, Exits, Lost
+from .recording import TOO_LARGE, Exits, Lost
 
 # The arguments that say which entries meet. Their values are part of the key.
 _PLACES = frozenset({"index", "indices", "boundaries", "sorted_sequence"})
@@ -30,6 +31,7 @@ class Trace(DispatchMode):
 
     Attributes:
         data: flat float64 copies, in the order of their use.
+        trainable: for each of them, whether it requires a gradient.
         differentiable: some of the data requires a gradient.
         result: what the function returned.
     """
@@ -40,6 +42,7 @@ class Trace(DispatchMode):
         super().__init__()
         self.inputs = inputs
         self.data: list[Array] = []
+        self.trainable: list[bool] = []
         self.differentiable = False
         self.lost = ""
         self._steps: list[tuple[Any, tuple[Any, ...], tuple[Any, ...]]] = []
@@ -75,6 +78,10 @@ class Trace(DispatchMode):
     def values(self) -> Array:
         """All the data in one array."""
         return np.concatenate(self.data) if self.data else np.zeros(0)
+
+    def trainable_entries(self) -> Array:
+        """A mask over `values`."""
+        return np.repeat(np.array(self.trainable, bool), [len(entries) for entries in self.data])
 
     def operations(self) -> set[str]:
         return {schema_of(step[0]).name for step in self._steps if step[0] is not _whole}
@@ -112,7 +119,7 @@ class Trace(DispatchMode):
             return func(*args, **kwargs)
         if not torch.is_grad_enabled():
             raise self._losing("no_grad, or a custom autograd.Function")
-        if len(self._steps) > MOST_OPERATIONS:
+        if len(self._steps) >= recording.MOST_OPERATIONS:
             raise self._losing(TOO_LARGE)
         if schema.writes:
             self._take_over(kwargs.get("out", args[0]))
@@ -139,8 +146,9 @@ class Trace(DispatchMode):
         if not self.is_live(target):
             size = target.untyped_storage().nbytes() // target.element_size()
             whole = target.as_strided((size,), (1,), 0)
-            self.differentiable = self.differentiable or target.requires_grad
             self._steps.append((_whole, (self._described(whole),), ()))
+            self.trainable[-1] = target.requires_grad
+            self.differentiable = self.differentiable or target.requires_grad
             self._add(whole)
 
     def _described(self, value: Any, frozen: bool = False) -> Hashable:
@@ -162,10 +170,13 @@ class Trace(DispatchMode):
         if frozen:
             return "frozen", entries.tobytes(), value.shape, entries.dtype.str
         self.data.append(entries.astype(np.float64, order="C").ravel())
+        self.trainable.append(value.requires_grad)
         return "data", len(self.data) - 1, value.shape, value.stride(), value.dtype
 
     def _described_sparse(self, matrix: Tensor) -> Hashable:
         entries = matrix.detach().to_sparse_coo().coalesce()
+        if matrix.requires_grad:
+            raise self._losing("a sparse matrix that requires a gradient")
         self._sparse.append(entries)
         content = entries.indices().numpy().tobytes(), entries.values().numpy().tobytes()
         return "sparse", len(self._sparse) - 1, matrix.shape, matrix.dtype, content
