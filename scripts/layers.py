@@ -54,7 +54,9 @@ class Layer(Small):
         self.title = f"A layer of {count:,} markets" + ", `compile=True`" * compiled
         self.layer = tg.EquilibriumLayer(market, compile=compiled, strict=True)
         rng = np.random.default_rng(0)
-        self.batches = [(rng.uniform(6, 12, (count, MARKETS)), rng.uniform(0, 5, (count, FIRMS))) for _ in range(self.calls)]
+        self.batches = [
+            (rng.uniform(6, 12, (count, MARKETS)), rng.uniform(0, 5, (count, FIRMS))) for _ in range(self.calls)
+        ]
 
     def _gradients(self, layer, device: torch.device) -> np.ndarray:
         found = []
@@ -75,7 +77,9 @@ class Layer(Small):
 
 
 LAYERS = {
-    f"{'compiled-' * compiled}layer-{count}": lambda quick, count=count, compiled=compiled: Layer(4 if quick else count, compiled)
+    f"{'compiled-' * compiled}layer-{count}": lambda quick, count=count, compiled=compiled: Layer(
+        4 if quick else count, compiled
+    )
     for compiled in (False, True)
     for count in (256, 4096)
 }

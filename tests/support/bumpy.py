@@ -344,14 +344,14 @@ def fault(model, x, dtype):
     return None if gains.max() <= 10 * GAIN[dtype] else f"player {gains.argmax()} gains {gains.max():.1e}"
 
 
-def play(seed):
+def play(seed, solve=tg.solve):
     """`due` marks a small game that has an equilibrium."""
     name, model, game, unit = draw(seed)
     dtype = str(game.dtype).removeprefix("torch.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tg.ConvergenceWarning)
         try:
-            solution = tg.solve(game)
+            solution = solve(game)
         except Exception as error:
             return Outcome(seed, name, dtype, "raised", False, repr(error))
     status, x = str(solution.status), solution.profile.double().numpy().reshape(model.players, -1) / unit

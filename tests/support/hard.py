@@ -344,14 +344,14 @@ class Outcome:
     proved: bool = False
 
 
-def play(seed):
+def play(seed, solve=tg.solve):
     """Solves one case, and gives the referee's word on it. Of a batch, that is its worst instance."""
     case = draw(seed)
     dtype, outcomes = str(case.game.dtype).removeprefix("torch."), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tg.ConvergenceWarning)
         try:
-            solution = tg.solve(case.game, **case.options)
+            solution = solve(case.game, **case.options)
         except Exception as error:
             # Every case is valid input, and one error must not end a long sweep.
             return Outcome(seed, case.family, dtype, "raised", False, repr(error))

@@ -146,11 +146,11 @@ class Outcome:
     due = True
 
 
-def play(seed):
+def play(seed, solve=tg.solve):
     case = generate(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tg.ConvergenceWarning)
-        solution = tg.solve(case.game())
+        solution = solve(case.game())
     fault = "it has an equilibrium" if solution.status in ("infeasible", "unbounded") else None
     if solution.converged:
         gain, violation = case.exploitability(solution.profile)

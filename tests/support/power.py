@@ -57,7 +57,13 @@ def inverse_demand(hours, seed=0):
 def peer_data(hours):
     intercept, slope = inverse_demand(hours)
     network = {"lines": LINES, "factors": flow_factors(LINES)}
-    return {"plants": PLANTS, "stores": STORES, "efficiency": EFFICIENCY, "intercept": intercept, "slope": slope} | network
+    return {
+        "plants": PLANTS,
+        "stores": STORES,
+        "efficiency": EFFICIENCY,
+        "intercept": intercept,
+        "slope": slope,
+    } | network
 
 
 def power_market(hours, cap, tax=0.0, *, permit_player=False, plants=PLANTS, stores=STORES, lines=LINES, seed=0):

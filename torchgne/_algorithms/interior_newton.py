@@ -91,7 +91,9 @@ class _Path:
         self.shift = 0.0
 
         room = self._signs * (self.x[self._bounded] - np.concatenate([lower[low], upper[high]]))
-        self.slack = np.concatenate([room, np.maximum(np.abs(point.values), np.sqrt(self.first * self.give))[self._rows]])
+        self.slack = np.concatenate(
+            [room, np.maximum(np.abs(point.values), np.sqrt(self.first * self.give))[self._rows]]
+        )
         self.price = self.first / self.slack
         self.y[self._rows] = self.price[self._sides :]
         self._point = problem.linearised(self.x, self.y)

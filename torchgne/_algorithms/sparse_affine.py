@@ -35,7 +35,9 @@ def solve(game: SparseGame, max_steps: int) -> Outcome | None:
     if system is None:
         return None
     found = _follow(scaled, system, max_steps)
-    x = np.where(found.x <= scaled.lower, game.lower, np.where(found.x >= scaled.upper, game.upper, variables * found.x))
+    x = np.where(
+        found.x <= scaled.lower, game.lower, np.where(found.x >= scaled.upper, game.upper, variables * found.x)
+    )
     return Outcome(x, rows * cost * found.y, found.steps, found.settled)
 
 

@@ -44,7 +44,7 @@ def _typical(*values: Array) -> float:
 
 
 def natural_units(game: SparseGame) -> tuple[Array, Array, float]:
-    """Ruiz's (2001), in which each row's and column's largest entry is near 1; and so are typical lengths and slopes."""
+    """Ruiz's (2001), in which each row's largest entry is near 1; and so are typical lengths and slopes."""
     size = len(game.q)
     whole = abs(lazy_scipy.vstack([game.M / _typical(game.M.data), game.A / _typical(game.A.data)])).tocoo()
     units = np.ones(whole.shape[0])
@@ -54,7 +54,9 @@ def natural_units(game: SparseGame) -> tuple[Array, Array, float]:
         np.maximum.at(peaks, whole.col, entries)
         units /= np.sqrt(np.where(peaks > 0, peaks, 1))
     variables, rows = units[:size], units[size:] / _typical(game.A.data)
-    length = _typical(rows * game.b, game.lower / variables, game.upper / variables, game.q / game.M.diagonal() / variables)
+    length = _typical(
+        rows * game.b, game.lower / variables, game.upper / variables, game.q / game.M.diagonal() / variables
+    )
     variables, rows = variables * length, rows / length
     return variables, rows, _typical(variables * game.q, variables**2 * game.M.diagonal())
 
@@ -77,18 +79,20 @@ class System:
         pattern, place = Pattern.of(rows, columns, (len(every),) * 2)
         order = ordering(pattern, max(_FLOPS, _FLOPS_PER_ENTRY * len(pattern)), MOST_ENTRIES)
         values = np.bincount(place[len(every) :], np.concatenate([M.data, A.data, -A.data]), len(pattern))
-        return order and System(order, values, place[: len(every)], size)
+        return None if order is None else System(order, values, place[: len(every)], size)
 
     def solver(self, p: Array, q: Array, residual: float) -> Any:
         """It scales the equations, so that each residual is about the step that removes it."""
         added, pattern, values = np.concatenate([p, q]), self.order.pattern, self.values.copy()
         values[self.diagonal] += added
         units = (1 + added) ** -0.5
-        factors = Factors(self.order, values * units[pattern.rows] * units[pattern.columns], np.ones(len(added)), self.size, residual)
+        factors = Factors(
+            self.order, values * units[pattern.rows] * units[pattern.columns], np.ones(len(added)), self.size, residual
+        )
 
         def solve(rx: Array, ry: Array) -> list[Array]:
-            return np.split(units * factors.solve((units * np.concatenate([rx, ry]))[:, None], False)[:, 0], [self.size])
+            return np.split(
+                units * factors.solve((units * np.concatenate([rx, ry]))[:, None], False)[:, 0], [self.size]
+            )
 
         return solve
-
-

@@ -27,7 +27,11 @@ def own_jacobian(graph: Graph, outputs: Form, owners: Array, room: float) -> tup
         return factors[owners[graph.variables[factors.node - 1]] == terms.output[factors.output]]
 
     A, B, own_A, own_B = map(matrix, (first, second, owned(first), owned(second)))
-    if np.diff(own_A.indptr) @ np.diff(B.indptr).astype(float) + np.diff(own_B.indptr) @ np.diff(A.indptr).astype(float) > room:
+    if (
+        np.diff(own_A.indptr) @ np.diff(B.indptr).astype(float)
+        + np.diff(own_B.indptr) @ np.diff(A.indptr).astype(float)
+        > room
+    ):
         raise TooLarge
     half = own_A.T @ own_B
     diagonal_terms = 2 * np.asarray(abs(own_A.multiply(own_B)).sum(0))[0]

@@ -28,7 +28,9 @@ class UniformConcavity:
 
     def holds(self, lower: Array, upper: Array, parameters: Array) -> bool:
         """Whether each utility is concave in its player's action, within these bounds. Instances are the rows."""
-        now = Interval(np.concatenate([lower.min(0), parameters.min(0)]), np.concatenate([upper.max(0), parameters.max(0)]))
+        now = Interval(
+            np.concatenate([lower.min(0), parameters.min(0)]), np.concatenate([upper.max(0), parameters.max(0)])
+        )
         proved, failed = self._proved, self._failed
         if proved is not None and (proved.lo <= now.lo).all() and (now.hi <= proved.hi).all():
             return True
@@ -62,7 +64,9 @@ class UniformConcavity:
         own[self._owners, np.arange(width)] = True
         with np.errstate(all="ignore"):
             try:
-                utilities = template.applied(Algebra(graph, _ROOM), Form.of(1 + np.arange(len(box.lo))).where(own, given))
+                utilities = template.applied(
+                    Algebra(graph, _ROOM), Form.of(1 + np.arange(len(box.lo))).where(own, given)
+                )
             except TooLarge:
                 return False
             utilities = utilities.map(np.diagonal)

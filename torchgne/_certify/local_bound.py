@@ -1,7 +1,7 @@
 """Shows from exact first and second derivatives that each player of a smooth game is at a strict local maximum.
 
-The slopes and the rows are held to the same rule as in `affine_bound`. Each player's Lagrangian must then curve down, by
-a margin, in all directions that their priced bounds and rows leave (Nocedal and Wright 2006, theorem 12.6).
+The slopes and the rows are held to the same rule as in `affine_bound`. Each player's Lagrangian must then curve down,
+by a margin, in all directions that their priced bounds and rows leave (Nocedal and Wright 2006, theorem 12.6).
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ _DRIFT = 1e-6
 
 
 def is_strict(game: AffineGame, found: ClosedForm, bounded: Array) -> Array:
-    """`game` is the linearisation at the points that were `found`. `bounded` marks the instances with an enclosed set."""
+    """`game` is the linearisation at the points `found`. `bounded` marks the instances whose set is enclosed."""
     strict = found.passes.copy()
     for number in strict.nonzero()[0]:
         M, A, lower, upper = (data[number % len(data)] for data in (game.M, game.A, game.lower, game.upper))

@@ -20,7 +20,6 @@ from .._core.sparse import on_host
 Regrets = Callable[[Tensor, Tensor], Tensor]
 
 
-
 @dataclass(frozen=True)
 class Structure:
     """Each player's regret depends only on their own instance, and on no deviation but their own.

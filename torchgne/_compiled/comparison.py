@@ -30,8 +30,8 @@ def require_agreement(model: Model) -> None:
                 "constraints": game.constraints(WIDE).region.values(probe),
             }
             found = model.linearised(flat(probe, 1, game.batch_shape)[index], np.tile(y, (len(index), 1)), index)
-            for (name, expected), compiled in zip(own.items(), (found.slopes, found.values)):
-                expected = flat(expected, 1, game.batch_shape)[index]
+            for (name, values), compiled in zip(own.items(), (found.slopes, found.values)):
+                expected = flat(values, 1, game.batch_shape)[index]
                 errors = np.nan_to_num(np.abs(compiled - expected), posinf=0)
                 if (errors > _AGREEMENT * np.nan_to_num(np.abs(expected), posinf=0).max(initial=0)).any():
                     raise ValueError(

@@ -50,7 +50,9 @@ def _layer(ca: Any, layer: Layer, x: Any, *others: Any) -> Any:
     if layer.kind is Kind.STEP:
         return x >= 0
     if layer.kind is Kind.UNARY:
-        return x ** _column(layer.parameter) if layer.function is elementary.POWER else _ELEMENTARY[layer.function](ca, x)
+        return (
+            x ** _column(layer.parameter) if layer.function is elementary.POWER else _ELEMENTARY[layer.function](ca, x)
+        )
     return ca.if_else(x, *others)
 
 

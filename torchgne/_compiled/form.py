@@ -87,7 +87,9 @@ class GameForm:
 
     @cached_property
     def has_affine_rows(self) -> bool:
-        return self.degree("constraints", "path_constraints") <= 1 and (not self.path_count or self.degree("dynamics") <= 1)
+        return self.degree("constraints", "path_constraints") <= 1 and (
+            not self.path_count or self.degree("dynamics") <= 1
+        )
 
     @cached_property
     def is_affine(self) -> bool:

@@ -41,9 +41,9 @@ class Functions:
         self.form = form
         with BUILDING:
             terms = ProfileTerms.of(form) if any(name in form.templates for name in profile_terms.NAMES) else None
-            self.profile = terms and terms.kernel()
+            self.profile = terms.kernel() if terms else None
             self.stages = StageTerms(form) if form.horizon else None
-            small = terms and not form.horizon and form.size + len(form.linear) <= MOST_UNKNOWNS
+            small = not form.horizon and form.size + len(form.linear) <= MOST_UNKNOWNS
             self.newton = SmallNewton(form, terms) if terms and small else None
 
 
@@ -98,7 +98,9 @@ class Model:
                 everyone = block.players is None and not block.may_involve_outsiders(layout)
                 binds = None if everyone else block.binds(layout).expand(-1, block.count).mT.numpy().tobytes()
                 blocks.append(Rows(block.count, block.is_linear, block.equality, binds))
-        templates = {name: program.template for name, program in self._programs.items() if program.template.outputs.node.size}
+        templates = {
+            name: program.template for name, program in self._programs.items() if program.template.outputs.node.size
+        }
         fingerprints = tuple((name, template.fingerprint) for name, template in templates.items())
         return GameForm(layout.dims, tuple(blocks), stages.horizon if stages else 0, fingerprints, templates)
 
@@ -126,7 +128,10 @@ class Model:
 
     def is_concave(self) -> bool:
         program = self._programs.get("utilities")
-        return bool(program and program.is_concave(self.polyhedron.lower, self.polyhedron.upper)) or self.game.source.is_concave()
+        return (
+            bool(program and program.is_concave(self.polyhedron.lower, self.polyhedron.upper))
+            or self.game.source.is_concave()
+        )
 
     def reach(self, x: Array, index: Array | None) -> Array:
         """The widths of the box of deviations that a bound covers, as in `duality.covered_box`."""
@@ -160,7 +165,9 @@ class Model:
         assert self._stages is not None
         return flat(self._stages.x0, 1, self.game.batch_shape)
 
-    def by_small_newton(self, x: Array, y: Array, index: Array | None, max_steps: int) -> tuple[Array, Array, Array, Array]:
+    def by_small_newton(
+        self, x: Array, y: Array, index: Array | None, max_steps: int
+    ) -> tuple[Array, Array, Array, Array]:
         assert self.functions.newton is not None
         lower, upper, A, b = (of(array, index) for array in vars(self.polyhedron).values())
         given = [of(self._profile_data, index), lower, upper, A.reshape(len(A), -1), b]
@@ -171,11 +178,12 @@ class Model:
         form, count, size = self.form, len(x), self.form.size
         rows = of(self.polyhedron.A, index)
         if self.functions.profile is None:
-            slopes, M, values, A = np.zeros_like(x), None, np.zeros((count, 0)), np.zeros((count, 0))
+            none = np.zeros((count, 0))
+            slopes, values, M, A = np.zeros_like(x), none, np.zeros((count, size, size)), none
         else:
             slopes, values, M, A = self.functions.profile(count, x, y[:, form.curved], of(self._profile_data, index))
-            M = M.reshape(count, size, size)
-        found = Linearised(slopes, times(rows, x) + of(self.polyhedron.b, index), M, rows, form.felt)
+        linear = times(rows, x) + of(self.polyhedron.b, index)
+        found = Linearised(slopes, linear, M.reshape(count, size, size), rows, form.felt)
         if rows.shape[1]:
             felt = rows if form.felt is None else rows * form.felt[form.linear]
             found.slopes -= weighted_rows(y[:, form.linear], felt)
@@ -193,18 +201,18 @@ class Model:
     def _add_stages(self, found: Linearised, x: Array, y: Array, index: Array) -> None:
         stages, path = self.functions.stages, slice(y.shape[1] - self.form.path_count, None)
         assert stages is not None
-        found.hidden, M = np.zeros(y.shape), np.empty((*x.shape, x.shape[1]))
+        found.hidden = np.zeros(y.shape)
         for row, number in enumerate(index.tolist()):
             a, prices, data = x[row], y[row, path], self._stage_data[number]
             slopes, found.values[row, path], found.hidden[row, path], *trajectory = stages.first_order(
-                self._first_states[number], a, prices, data
+                self._first_states[number % len(self._first_states)], a, prices, data
             )
             found.slopes[row] += slopes
             jacobians = self._constant.get(number) or stages.second_order(a, prices, data, *trajectory)
             if self.form.is_affine:
                 self._constant = {number: jacobians}
-            M[row], found.A[row, path] = jacobians
-        found.M = M if found.M is None else M + found.M
+            found.M[row] += jacobians[0]
+            found.A[row, path] = jacobians[1]
         # A closed loop that has just touched a limit starts where rounding breaks a row that no input can change.
         rounding = CHAINED_ROUNDINGS * torch.finfo(self.game.dtype).eps * found.hidden
         slight = (found.values < 0) & (found.values >= -rounding)

@@ -5,8 +5,8 @@ With player i's stage cost l_i, costate p_i and the rows' multipliers y, the Ham
 
     H_i(z) = l_i(z) + p_i . f(z) - y . g(f(z)).
 
-Its gradient in x is the costate of the stage before, and that in i's own inputs their slope. With Z_t = dz_t / da, player
-i's rows of the Jacobian are those of sum_t Z_t' H_i''(z_t) Z_t.
+Its gradient in x is the costate of the stage before, and that in i's own inputs their slope. With Z_t = dz_t / da,
+player i's rows of the Jacobian are those of sum_t Z_t' H_i''(z_t) Z_t.
 """
 
 from typing import Any
@@ -46,7 +46,9 @@ class StageTerms:
         hidden = ca.mtimes(ca.fabs(ca.jacobian(rows, state)), ca.fabs(state))
         final, rows, hidden = ca.substitute([final, rows, hidden], [state], [following])
         gains = gains + ca.if_else(last, final, 0) if final.numel() else gains
-        hamiltonians = -weights * gains + ca.mtimes(ca.reshape(costates, states, players).T, following) - ca.dot(y, rows)
+        hamiltonians = (
+            -weights * gains + ca.mtimes(ca.reshape(costates, states, players).T, following) - ca.dot(y, rows)
+        )
         gradients = [ca.gradient(hamiltonians[player], z) for player in range(players)]
         firsts = states + np.cumsum([0, *self._dims])
         slopes = ca.vertcat(*(each[int(first) : int(end)] for each, first, end in zip(gradients, firsts, firsts[1:])))
@@ -71,7 +73,7 @@ class StageTerms:
         )
 
     def first_order(self, start: Array, a: Array, y: Array, data: Array) -> list[Array]:
-        """Of one instance: the slopes, the rows' values, the size of their terms in the states, the states, the costates."""
+        """Of one instance: the slopes, the rows' values and hidden terms, the states, and the costates."""
         return [each[0] for each in self._first_order(1, start, a, y, data.reshape(-1))]
 
     def second_order(self, a: Array, y: Array, data: Array, path: Array, costates: Array) -> tuple[Array, Array]:

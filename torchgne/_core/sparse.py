@@ -100,7 +100,7 @@ class Sparse:
     def from_dense(matrix: Tensor) -> "Sparse":
         """The entries of `(..., m, n)` that are not 0 in some instance."""
         shape = matrix.shape[-2], matrix.shape[-1]
-        rows, columns = (matrix != 0).reshape(-1, *shape).any(0).nonzero().unbind(-1)
+        rows, columns = (matrix != 0).reshape(matrix.shape[:-2].numel(), *shape).any(0).nonzero().unbind(-1)
         return Sparse(Pattern(on_host(rows), on_host(columns), shape), matrix[..., rows, columns])
 
     @staticmethod

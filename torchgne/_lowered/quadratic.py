@@ -23,9 +23,9 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
             return None
         program = game.source.programs.get("utilities")
         # A small batch gets both from one pass of autograd.
-        if program and game.weights is None and game.batch_shape.numel() >= _LEAST_SHARING:
-            if (shared := program.shared_jacobian()) is not None:
-                return torch.from_numpy(shared), game.precisely(game.payoffs.field, zero).to(WIDE)
+        many = game.weights is None and game.batch_shape.numel() >= _LEAST_SHARING
+        if program and many and (shared := program.shared_jacobian()) is not None:
+            return torch.from_numpy(shared), game.precisely(game.payoffs.field, zero).to(WIDE)
         field, jacobian = game.precisely(game.payoffs.linearization, zero)
     return jacobian.expand(*field.shape, -1), field.to(WIDE)
 

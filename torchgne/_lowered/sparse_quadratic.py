@@ -33,6 +33,8 @@ class SparseQuadratic:
             if (recorder.graph.degrees()[outputs.node] > 2).any():
                 return None
             with np.errstate(all="ignore"):
-                return SparseQuadratic(*own_jacobian(recorder.graph, outputs, on_host(layout.owner), _ENTRIES * layout.size))
+                return SparseQuadratic(
+                    *own_jacobian(recorder.graph, outputs, on_host(layout.owner), _ENTRIES * layout.size)
+                )
         except (Lost, TooLarge, *autodiff.REFUSALS):
             return None

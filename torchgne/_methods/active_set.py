@@ -11,7 +11,7 @@ from .._driver.request import Request
 from .._lowered.affine import AffineGame, has_redundant_rows
 from .base import MatrixMethod, Task
 
-# From this many instances on, with at most so many variables and fewer rows, guesses for all beat a call of DAQP for each.
+# With this many instances, at most so many variables, and fewer rows, guesses for all beat a call of DAQP for each.
 MANY, _FEW_VARIABLES, _GUESSES = 32, 24, 8
 
 

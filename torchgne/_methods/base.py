@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._algorithms.active_newton import Outcome
 from .._certify.certifier import Candidate
 from .._certify.verdict import Verdict
 from .._core import kinks
@@ -178,6 +179,10 @@ class MatrixMethod(Method):
         # About eight copies of the matrices are alive at once.
         room = min(_MATRIX_BYTES, request.options.memory_budget // 8)
         return max(1, room // (WIDE.itemsize * request.facts.entries))
+
+
+def candidate_of(outcomes: list[Outcome]) -> Candidate:
+    return Candidate.of_arrays(*map(np.array, zip(*((each.x, each.y, each.steps, each.settled) for each in outcomes))))
 
 
 def lifted_problem(game: LoweredGame, start: Tensor, *, concave: bool = True) -> kinks.LiftedProblem | None:

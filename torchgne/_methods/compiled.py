@@ -15,7 +15,7 @@ from .._core.tensors import WIDE
 from .._driver.request import Request
 from .._lowered.linearised import Linearised
 from .active_set import MANY
-from .base import Method, Task
+from .base import Method, Task, candidate_of
 from .draws import diverse_starts
 
 # The most steps on active sets, which converge in a few or not at all; and of interior points.
@@ -59,14 +59,13 @@ class Compiled(Method):
             x, y = _start(task, model)
             steps = min(request.options.max_steps or np.inf, _INTERIOR_STEPS if self.interior else _ACTIVE_STEPS)
             if small and not self.interior:
-                x, y, taken, settled = model.by_small_newton(x, y, index, int(steps))
+                found = Candidate.of_arrays(*model.by_small_newton(x, y, index, int(steps)))
             else:
                 numbers = range(len(x)) if index is None else index
-                found = [self._solved(model, *each, int(steps)) for each in zip(numbers, x, y)]
-                x, y, taken, settled = map(np.array, zip(*(vars(outcome).values() for outcome in found)))
-        if model.form.felt is not None and request.game.is_general:
-            y = y[:, None] * model.form.binds.T
-        return Candidate.of_arrays(x, y, taken, settled)
+                found = candidate_of([self._solved(model, *each, int(steps)) for each in zip(numbers, x, y)])
+        if found.y is not None and model.form.felt is not None and request.game.is_general:
+            found.y = found.y.unsqueeze(-2) * torch.from_numpy(model.form.binds.T)
+        return found
 
     def _solved(self, model: Model, number: int, x: Array, y: Array, max_steps: int) -> Outcome:
         if deadline.expired():
@@ -81,6 +80,11 @@ class Compiled(Method):
         return interior_newton(problem, x, max_steps) if self.interior else active_newton(problem, x, y, max_steps)
 
 
+def _largest(table: torch.Tensor) -> torch.Tensor:
+    """Of the players' multipliers `(..., n, k)`, the one for each row that is furthest from 0."""
+    return table.gather(-2, table.abs().argmax(-2, keepdim=True)).squeeze(-2)
+
+
 def _start(task: Task, model: Model) -> tuple[Array, Array]:
     """The user's, or one that is drawn, or else the centre."""
     request, index, count = task.request, task.instances, task.batch.numel()
@@ -91,7 +95,7 @@ def _start(task: Task, model: Model) -> tuple[Array, Array]:
         given = flat(request.x0, 1, request.batch, numbers)
         x = np.where(np.isfinite(given).all(-1, keepdims=True), given, x)
     if request.multipliers is not None:
-        prices = request.multipliers.sum(-2) if request.game.is_general else request.multipliers
+        prices = _largest(request.multipliers) if request.game.is_general else request.multipliers
         y[...] = flat(prices, 1, request.batch, numbers)
     if request.starts is not None:
         lanes = task.lanes.reshape(task.batch)

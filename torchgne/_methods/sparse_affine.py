@@ -9,7 +9,7 @@ from .._core.arrays import flat
 from .._core.tensors import WIDE
 from .._driver.request import Request
 from .._lowered.facts import MOST_VARIABLES
-from .base import Method, Task
+from .base import Method, Task, candidate_of
 
 _STEPS = 100
 # Rows with more entries than this, for each row and variable, are better served by dense factors.
@@ -46,4 +46,4 @@ class SparseAffine(Method):
         problem = SparseGame(quadratic.M, q, rows.pattern.csr(entries), b, region.equality.numpy(), lower, upper)
         with np.errstate(all="ignore"):
             found = sparse_affine.solve(problem, min(_STEPS, task.request.options.max_steps or _STEPS))
-        return found and Candidate.of_arrays(*(np.array([each]) for each in vars(found).values()))
+        return None if found is None else candidate_of([found])

@@ -1,7 +1,7 @@
 """Implicit gradients for a small game whose code shows an affine field, and whose rows are linear.
 
-The method is that of `_core/implicit.py`. Here the Jacobian is at hand, and strong monotonicity shows the solution to be
-unique, so nothing has to be probed. Where no trainable data enters the matrices, one Newton step is exact to all orders.
+The method is that of `_core/implicit.py`. Here the Jacobian is at hand, and strong monotonicity shows the solution to
+be unique, so nothing is probed. Where no trainable data enters the matrices, one Newton step is exact to all orders.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from .._core.tensors import WIDE, matvec
 from .._core.tolerances import ATTAINABLE
 from .._driver.request import Request
 from .._lowered.affine import linear_rows
-from .._lowered.equilibrium import prices, stationarity
+from .._lowered.equilibrium import cost_field, prices, stationarity
 from .._lowered.facts import Matrices
 from ..training import Solution
 
@@ -46,7 +46,8 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
     # Both are 0 throughout: only their derivatives change.
     dx, dy = torch.zeros_like(x), torch.zeros_like(y)
     for _ in range(steps):
-        slopes = autodiff.traced(stationarity, game, x + dx, y + dy, False)
+        # The rows' force has derivatives only through the rows, or through an earlier step.
+        slopes = autodiff.traced(stationarity, game, x + dx, y + dy, False) if steps > 1 else cost_field(game, x)
         bounds = torch.where(low, region.lower, region.upper).nan_to_num(posinf=0.0, neginf=0.0) - (x + dx)
         wanted = torch.where(kept, torch.cat([-slopes, region.values(x + dx)], -1), torch.cat([bounds, -dy], -1))
         step_x, step_y = matvec(inverse, wanted - wanted.detach()).split([size, y.shape[-1]], -1)
@@ -56,12 +57,14 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
     multipliers = solution.multipliers + (multipliers - multipliers.detach())
     profile = (x + dx).to(game.dtype)
     if steps > 1:
-        profile, multipliers = (surrogates.limit_order(each, steps, implicit.BEYOND_ORDER) for each in (profile, multipliers))
+        profile, multipliers = (
+            surrogates.limit_order(each, steps, implicit.BEYOND_ORDER) for each in (profile, multipliers)
+        )
     return replace(solution, profile=profile, multipliers=multipliers)
 
 
 def _inverses(request: Request, verdict: Verdict) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-    """Those of the active systems; the free variables and the tight rows; and the matrices of the field and the rows."""
+    """Those of the active systems; the free variables and tight rows; and the matrices of the field and the rows."""
     matrices, batch = Matrices(request.facts, None), request.batch
     game = matrices.affine
     if not matrices.monotone.all():
@@ -89,4 +92,9 @@ def _inverses(request: Request, verdict: Verdict) -> tuple[Tensor, Tensor, Tenso
     def shaped(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array.reshape(*batch, *array.shape[1:]) if len(array) == len(x) else array[0])
 
-    return shaped(inverses if systems.which is None else inverses[systems.which]), shaped(kept), shaped(game.M), shaped(game.A)
+    return (
+        shaped(inverses if systems.which is None else inverses[systems.which]),
+        shaped(kept),
+        shaped(game.M),
+        shaped(game.A),
+    )

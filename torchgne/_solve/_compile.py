@@ -31,7 +31,9 @@ def _solving(options: dict[str, Any]) -> Options:
 
 def solve_as_told(game: PseudoGame, x0: Any, options: dict[str, Any], compiled: bool) -> Solution:
     """`solve`, without its warning or its error for failed instances."""
-    return solve_quietly(game, x0, compiled=compiled, **{name: value for name, value in options.items() if name != "strict"})
+    return solve_quietly(
+        game, x0, compiled=compiled, **{name: value for name, value in options.items() if name != "strict"}
+    )
 
 
 class CompiledSolver:

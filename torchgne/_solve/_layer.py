@@ -62,7 +62,9 @@ class EquilibriumLayer(nn.Module):
     _compiled = False
     _inputs: Sequence[Tensor] = ()
 
-    def __init__(self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, compile: bool = False, **options: Any) -> None:
+    def __init__(
+        self, make_game: Callable[..., PseudoGame], *, warm_start: bool = True, compile: bool = False, **options: Any
+    ) -> None:
         super().__init__()
         if not callable(make_game) or isinstance(make_game, PseudoGame):
             raise TypeError(f"make_game must be a function that builds a game, got {type(make_game).__name__}")

@@ -121,28 +121,36 @@ def fulfil(request: Request, monitor: Monitor, work: Callable[[], Verdict | Clos
         with deadline.until(request.options.end):
             found = work()
         # A closed form rests on the library's own code, or on programs, which show that nothing is mixed.
-        unmixed = isinstance(found, ClosedForm) and (request.plain or bool(request.game.source.programs))
-        simple = not (differentiable or monitor.log.enabled or request.options.weights is not None)
-        if isinstance(found, ClosedForm) and unmixed and simple:
-            return solution_of_closed_form(found, request.game, request.batch)
-        verdict = Verdict.of(found, request.game.dtype)
-        with monitor.deferring_interrupts():
-            monitor.conclude(verdict, request)
-            verdict = verdict.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
-            if request.checked and not unmixed:
-                claimed = verdict.converged | verdict.local
-                require_independent(
-                    request.game.weighted(None), verdict.profile, claimed, verdict.finite, verdict.proved
-                )
-            solution = solution_of(verdict, request.game)
+        trusted = request.plain or bool(request.game.source.programs)
+        if isinstance(found, ClosedForm) and trusted and not monitor.log.enabled:
+            solution = solution_of_closed_form(found, request.game, request.batch)
+            verdict = _in_batch_shape(Verdict.of(found, request.game.dtype), request) if differentiable else None
+        else:
+            solution, verdict = _concluded(Verdict.of(found, request.game.dtype), request, monitor)
         if request.price_scale is not None:
             solution = replace(solution, multipliers=solution.multipliers * request.price_scale)
-    if differentiable and not monitor.interrupted:
+    if differentiable and verdict is not None and not monitor.interrupted:
         with monitor.catching_interrupts():
             solution = _gradients.attach(solution, verdict, request)
     if monitor.interrupted:
         raise Interrupted(solution)
     return solution
+
+
+def _concluded(flat: Verdict, request: Request, monitor: Monitor) -> tuple[Solution, Verdict]:
+    with monitor.deferring_interrupts():
+        monitor.conclude(flat, request)
+        verdict = _in_batch_shape(flat, request)
+        if request.checked:
+            claimed = verdict.converged | verdict.local
+            require_independent(request.game.weighted(None), verdict.profile, claimed, verdict.finite, verdict.proved)
+        return solution_of(verdict, request.game), verdict
+
+
+def _in_batch_shape(flat: Verdict, request: Request) -> Verdict:
+    if len(request.batch) == 1:
+        return flat
+    return flat.map(lambda field: field.reshape((*request.batch, *field.shape[1:])))
 
 
 def find_verdict(request: Request, monitor: Monitor, numbers: Tensor | None = None) -> Verdict:

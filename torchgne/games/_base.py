@@ -1,6 +1,6 @@
 """The base class of games."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -420,7 +420,7 @@ class PseudoGame(nn.Module):
         self._inspect_before_use()
         return self._traced_utilities(self._utility_values, type(self))
 
-    def _traced_utilities(self, function: Callable[[Tensor], Tensor], code: Hashable) -> dict[str, Traced]:
+    def _traced_utilities(self, function: Callable[[Tensor], Tensor], code: object) -> dict[str, Traced]:
         return {"utilities": Traced(function, [(COPIES, *self.batch_shape, sum(self.dims))], code, dims=self.dims)}
 
     def _assume_checked(self, programs: dict[str, Program]) -> None:

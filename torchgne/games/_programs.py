@@ -1,7 +1,6 @@
 """Traces a game's functions in each call, so that code which was checked and read before is not checked again."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -37,7 +36,7 @@ class Traced:
 
     function: Callable[..., Tensor]
     shapes: list[tuple[int, ...]]
-    code: Hashable
+    code: object
     by_stage: bool = False
     dims: tuple[int, ...] | None = None
 
@@ -54,7 +53,7 @@ class Unread(Exception):
         self.cause = cause
 
 
-def code_of(function: Any) -> Hashable:
+def code_of(function: Any) -> object:
     """What stays the same when a callable is made anew with other data."""
     while isinstance(function, partial):
         function = function.func
@@ -85,7 +84,7 @@ def learned(functions: dict[str, Traced], dtype: torch.dtype) -> dict[str, Progr
             trace = each.trace(dtype)
         except Lost as lost:
             raise Unread(name, str(lost)) from None
-        known = _KNOWN.recall((each.code, each.dims, dtype, trace.key), functools.partial(_read, trace, each.dims))
+        known = _KNOWN.recall((each.code, each.dims, dtype, trace.key), partial(_read, trace, each.dims))
         if isinstance(known, str):
             raise Unread(name, known)
         programs[name] = Program.of(known, trace, each.by_stage)

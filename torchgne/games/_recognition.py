@@ -47,7 +47,7 @@ def recognised(game: PseudoGame, *, compiled: bool) -> LoweredGame | None:
 
 
 def lower_and_learn(game: PseudoGame, admit: Callable[[LoweredGame], None], *, compiled: bool) -> LoweredGame:
-    """After all checks, with programs where they pay. If it is to be `compiled`, a game that can have none is refused."""
+    """After all checks, with programs where they pay. A game that is to be `compiled` must have them."""
     if compiled:
         _require_compilable(game)
     lowered = lower_checked(game, lasting=True, admit=admit)
@@ -90,7 +90,9 @@ def _with_programs(lowered: LoweredGame, programs: dict[str, Program]) -> Lowere
 def _curved_rows(game: LoweredGame) -> dict[str, Traced]:
     """All rows that are neither linear nor given stage by stage, as one function."""
     blocks = game.constraints(WIDE).region.blocks
-    curved = [block for block in blocks if not (block.is_linear or (game.payoffs.dynamic and isinstance(block, StageBlock)))]
+    curved = [
+        block for block in blocks if not (block.is_linear or (game.payoffs.dynamic and isinstance(block, StageBlock)))
+    ]
     if not curved:
         return {}
 
@@ -104,15 +106,17 @@ def _curved_rows(game: LoweredGame) -> dict[str, Traced]:
 
 def _is_compilable(game: PseudoGame) -> bool:
     size = sum(game.dims)
-    return game._like.is_cpu and size <= _COMPILED_VARIABLES and 0 < game.batch_shape.numel() * size <= _COMPILED_ENTRIES
+    return (
+        game._like.is_cpu and size <= _COMPILED_VARIABLES and 0 < game.batch_shape.numel() * size <= _COMPILED_ENTRIES
+    )
 
 
 def _require_compilable(game: PseudoGame) -> None:
     if not _is_compilable(game):
         raise ValueError(
-            f"game cannot be compiled. It must be on the CPU, with at most {_COMPILED_VARIABLES} variables, and from 1 to "
-            f"{_COMPILED_ENTRIES:,} in all instances. It is on {game.device}, with {sum(game.dims):,} variables and the "
-            f"batch shape {tuple(game.batch_shape)}. Use tg.solve."
+            f"game cannot be compiled. It must be on the CPU, with at most {_COMPILED_VARIABLES} variables, and from "
+            f"1 to {_COMPILED_ENTRIES:,} in all instances. It is on {game.device}, with {sum(game.dims):,} variables "
+            f"and the batch shape {tuple(game.batch_shape)}. Use tg.solve."
         )
 
 
@@ -126,4 +130,6 @@ def _learn_to_compile(lowered: LoweredGame) -> None:
         _learn(lowered)
     except Unread as unread:
         cause = "its graph is too large" if unread.cause == TOO_LARGE else f"it uses {unread.cause}"
-        raise ValueError(f"{unread.name} cannot be compiled, as {cause}. Write it otherwise, or use tg.solve.") from None
+        raise ValueError(
+            f"{unread.name} cannot be compiled, as {cause}. Write it otherwise, or use tg.solve."
+        ) from None

@@ -30,7 +30,7 @@ _NEAR = 0.1
 
 
 def validate(game: PseudoGame) -> Tensor | None:
-    """Checks how the game's functions treat batches, and learns whether they run in float64. Returns any probes made."""
+    """Checks how the game's functions treat batches, and learns whether they run in float64. Returns its probes."""
     # A game of modules cannot be evaluated before its first minibatch.
     if game.device.type == "meta" or not game._certifiable:
         return None

@@ -41,7 +41,9 @@ class Template:
         lanes = trace.result.shape[:-1].numel()
         sizes = [x.numel() for x in trace.inputs]
         count = sum(sizes)
-        point = torch.cat([*(torch.ones(x.numel(), dtype=torch.float64) for x in trace.inputs), torch.from_numpy(trace.values())])
+        point = torch.cat(
+            [*(torch.ones(x.numel(), dtype=torch.float64) for x in trace.inputs), torch.from_numpy(trace.values())]
+        )
 
         def replayed(z: Tensor) -> Tensor:
             parts = z.split(sizes + [len(entries) for entries in trace.data])

@@ -124,7 +124,10 @@ class Trace(DispatchMode):
         if schema.writes:
             self._take_over(kwargs.get("out", args[0]))
         selects = schema.name in _SELECTING
-        given = [self._described(value, name in _PLACES or (selects and name == "mask")) for name, value in zip(schema.arguments, args)]
+        given = [
+            self._described(value, name in _PLACES or (selects and name == "mask"))
+            for name, value in zip(schema.arguments, args)
+        ]
         named = [(name, self._described(value, name in _PLACES)) for name, value in kwargs.items()]
         self._steps.append((func, tuple(given), tuple(named)))
         result = func(*args, **kwargs)
@@ -206,7 +209,17 @@ class Trace(DispatchMode):
 
 
 _DTYPES = frozenset(
-    {torch.float64, torch.float32, torch.float16, torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64}
+    {
+        torch.float64,
+        torch.float32,
+        torch.float16,
+        torch.bool,
+        torch.uint8,
+        torch.int8,
+        torch.int16,
+        torch.int32,
+        torch.int64,
+    }
 )
 
 

@@ -42,6 +42,8 @@ class StackedRows:
         return StackedRows([part.support() for part in self.parts], self._like)
 
     def sparse(self) -> Sparse:
+        if not self.parts:
+            return Sparse.from_dense(self.matrix)
         firsts = itertools.accumulate(self.counts, initial=0)
         parts = [Placed(part.sparse(), first) for part, first in zip(self.parts, firsts)]
         return assemble(parts, (sum(self.counts), self._like.shape[-1]))
