@@ -61,6 +61,7 @@ nav:
       - solutions.md
       - proofs.md
       - solvers.md
+      - compiling.md
       - training.md
       - neural.md
       - gradients.md

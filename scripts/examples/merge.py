@@ -1,9 +1,13 @@
 """Two cars merge into one lane in closed loop, while gusts push them off their plans.
 
 python scripts/examples/merge.py [picture.png]
+
+It needs the extra `compile`.
 """
 
+import statistics
 import sys
+import time
 
 import matplotlib.pyplot as plt
 import torch
@@ -37,10 +41,12 @@ class Merge(tg.DynamicGame):
 
 def main(picture: str = "merge.png") -> tuple[torch.Tensor, list[int]]:
     game = Merge(torch.tensor([0, 0, 0, 10, 1, -LANE, 0, 10], dtype=torch.float64))
-    controller, gusts = tg.RecedingHorizon(game, local=True), torch.Generator().manual_seed(0)
-    states, inputs, steps = [game.x0], [], []
+    controller, gusts = tg.RecedingHorizon(game, compile=True, local=True), torch.Generator().manual_seed(0)
+    states, inputs, steps, times = [game.x0], [], [], []
     for step in range(24):
+        started = time.perf_counter()
         inputs.append(controller(states[-1]))
+        times.append(1e3 * (time.perf_counter() - started))
         steps.append(int(controller.solution.steps))
         if step == 0:
             first_plan = controller.plan
@@ -59,6 +65,10 @@ def main(picture: str = "merge.png") -> tuple[torch.Tensor, list[int]]:
     figure.savefig(picture, dpi=110)
     plt.close(figure)
     print(f"Newton's steps at each stage: {steps}")
+    median, worst = statistics.median(times[1:]), max(times[1:])
+    print(
+        f"the first step, which compiles, took {times[0]:.0f} ms; then the median {median:.1f} ms, the worst {worst:.1f} ms"
+    )
     return driven, steps
 
 

@@ -103,16 +103,19 @@ def _by_live_index(call: Call) -> Form:
         return algebra.choose(mask, call.whole("values").map(np.squeeze), call.form("self"))
     if call.name != "index" or index.dtype is torch.bool or call["self"].ndim != 1:
         raise Unreadable
-    table = call.constant("self")
-    if len(table) > _LONGEST_TABLE or not np.isfinite(table).all():
+    table = call.whole("self")
+    if len(table.node) > _LONGEST_TABLE or not np.isfinite(table.offset).all():
+        raise Unreadable
+    if not (table.is_constant or algebra.symbolic):
         raise Unreadable
     # Negative indices count from the end.
-    edges = np.arange(1 - len(table), len(table)) - 0.5
+    edges = np.arange(1 - len(table.node), len(table.node)) - 0.5
     algebra.spend(len(edges) * index.numel())
     levels = call.whole(index)[..., None].shifted(-edges)
     taken = as_array(index)[..., None] > edges
     steps = algebra.switch(Kind.STEP, levels, taken)
-    return algebra.total(steps.scaled(np.diff(np.tile(table, 2)))).shifted(table[0])
+    twice = concatenate([table, table])
+    return algebra.add(algebra.total(algebra.multiply(steps, algebra.subtract(twice[1:], twice[:-1]))), table[0])
 
 
 def _added(call: Call, places: Array, terms: Form) -> Form:
