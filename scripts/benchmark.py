@@ -6,7 +6,7 @@ All but the rows for training run in float64. The sides take turns in one warm p
 the small games, and all for the others. Ours includes the certificate. Peak memory, the cold start, the growth and the
 compilation are each measured in a fresh process, and a peer's never loads torch. The rows for Sioux Falls and Anaheim
 need the environment variable TNTP_FOLDER, a folder with their files. With --device, our side runs there; the peers, the
-rows for training, the compilation and the memory that is reported stay those of the CPU.
+rows for training and for `compile`, the compilation and the memory that is reported stay those of the CPU.
 """
 
 import argparse
@@ -28,18 +28,21 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import peers  # noqa: E402
+import threadpoolctl  # noqa: E402
 import torch  # noqa: E402
 import training_costs  # noqa: E402
 from dynamic_models import DYNAMIC_MODELS, Horizon, closed_loop  # noqa: E402
 from economic_models import ECONOMIC_MODELS  # noqa: E402
 from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # noqa: E402
+from layers import LAYERS  # noqa: E402
 from peers import peak_megabytes  # noqa: E402
+from power_models import POWER_MODELS  # noqa: E402
 from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps, Workload  # noqa: E402
 
 import torchgne as tg  # noqa: E402
 from tests.support import device as devices  # noqa: E402
 
-WORKLOADS = SMALL_WORKLOADS | LARGE_MODELS | ECONOMIC_MODELS | DYNAMIC_MODELS
+WORKLOADS = SMALL_WORKLOADS | LAYERS | LARGE_MODELS | POWER_MODELS | ECONOMIC_MODELS | DYNAMIC_MODELS
 # By option: what grows, its workload, and the smaller of two sizes that are ten times apart.
 GROWTH = {
     "cars": ("cars", lambda size: Cars(size, "separable"), 10_000),
@@ -94,8 +97,8 @@ def run_script(*arguments: object) -> dict:
 
 def child(task: str, *arguments: str) -> dict:
     if task == "ours":
-        WORKLOADS[arguments[0]](False).ours()
-        return {"peak": peak_megabytes()}
+        (workload := WORKLOADS[arguments[0]](False)).ours()
+        return {"peak": peak_megabytes(), "build": workload.build}
     if task == "compile":
         # With torch's own cache, every run but the first would skip most of the compilation.
         with tempfile.TemporaryDirectory() as cache:
@@ -124,9 +127,17 @@ def row(*cells: str) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def use_threads(count: int) -> None:
+    """For torch, and for the BLAS of NumPy and SciPy."""
+    threadpoolctl.threadpool_limits(count, "blas")
+    torch.set_num_threads(count)
+
+
 def compare(name: str, quick: bool) -> None:
     workload = WORKLOADS[name](quick)
-    torch.set_num_threads(1 if workload.single_thread else THREADS)
+    if workload is None:
+        return
+    use_threads(1 if workload.single_thread or quick else THREADS)
     # A quick run leaves out the peers that would compile.
     available = workload.peer_available() and not (quick and workload.peer_module in ("jax", "quantecon"))
     sides = {"ours": workload.ours} | ({"peer": workload.peer} if available else {})
@@ -145,8 +156,10 @@ def compare(name: str, quick: bool) -> None:
     else:
         cells += ["not run", "", ""]
     fresh = [] if quick else [in_fresh_process("ours", name)]
-    fresh += [peer_in_fresh_process(workload)] if available and not quick else []
+    fresh += [peer_in_fresh_process(workload)] if available and not (quick or workload.peer_loads_torch) else []
     row(*cells, *(" / ".join(figure(run[key]) for run in fresh) for key in ("peak", "wall")))
+    if fresh and fresh[0]["build"] is not None:
+        row("the same, to build", show(fresh[0]["build"]))
     if isinstance(workload, ExtragradientSteps):
         bare, answer = timed(workload.bare_loop, 1 if quick else 9)
         row("the same", "", "", "a bare torch loop", show(bare), f"{workload.error(answer):.0e}", ratio(bare / ours))
@@ -202,7 +215,9 @@ def main() -> None:
         if task in options.only:
             scaling(task)
     if "closed-loop" in options.only:
-        closed_loop(30, 10, ("lemke", "dr_daqp") if importlib.util.find_spec("nashopt") else ())
+        use_threads(1)
+        closed_loop(30, 10, (), compiled=False)
+        closed_loop(30, 10, ("lemke", "dr_daqp") if importlib.util.find_spec("nashopt") else (), compiled=True)
     if "compile" in options.only:
         run = in_fresh_process("compile")
         print(

@@ -1,8 +1,9 @@
-"""The benchmark's dynamic games: cars at a crossing beside SLSQP, and linear systems beside DAQP and NashOpt.
+"""The benchmark's dynamic games: cars beside IPOPT and FATROP, and linear systems beside DAQP and NashOpt.
 
-The peers' derivatives and condensed matrices are written by hand, outside their time.
+The peers' solvers and condensed matrices are built outside their time.
 """
 
+import copy
 import functools
 import statistics
 import sys
@@ -24,31 +25,73 @@ from tests.support.driving import Crossing, Linear, crossing_starts, plain_cross
 
 
 class Meeting(Workload):
-    """SLSQP minimises the summed cost. The error is the most that a car gains nearby, or by which two are too near."""
+    """The peer minimises the summed cost. The error is the most that a car gains nearby, or by which two are too near.
 
-    peer_name, peer_module = "SLSQP", "scipy"
+    `how` is `"compiled"` or `"solve"`, one start after another; `"batch"`, compiled for all starts; or `"plain"`, one
+    `FunctionalGame` with default arguments.
+    """
 
-    def __init__(self, cars: int, count: int, plain: bool = False) -> None:
-        (self.starts, self.goals), self.plain = crossing_starts(cars, count), plain
-        self.title = f"{cars} cars at a crossing" + f", {count} starts" * (count > 1) + ", as a plain function" * plain
-        self.turns = 3 if count == 1 else 1
+    peer_module, single_thread = "casadi", True
 
-    def ours(self) -> np.ndarray:
-        game = (plain_crossing if self.plain else Crossing)(self.starts.squeeze(), self.goals)
+    def __init__(self, cars: int, count: int, how: str, peer: str = "ipopt") -> None:
+        self.starts, self.goals = crossing_starts(cars, count)
+        self.how, self.peer_name = how, peer.upper()
+        self.calls, self.turns = (1, 1) if how == "batch" else (count, 7 if how == "compiled" else 3)
+        ways = {
+            "compiled": "compiled",
+            "solve": "`solve`",
+            "batch": f"{count} starts, compiled",
+            "plain": "as a plain function",
+        }
+        self.title = f"{cars} cars at a crossing, {ways[how]}"
+
+    @functools.cached_property
+    def _solver(self) -> tg.CompiledSolver:
+        return self._compiled(Crossing(self.starts if self.how == "batch" else self.starts[0], self.goals), local=True)
+
+    def _solved(self, start: np.ndarray) -> torch.Tensor:
+        if self.how in ("compiled", "batch"):
+            self._solver.game.x0 = start
+            return self._solver().profile
+        game = (plain_crossing if self.how == "plain" else Crossing)(start, self.goals)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", tg.ConvergenceWarning)
-            solution = tg.solve(game.to(self.device), local=not self.plain)
-        found = (np.atleast_1d(solution.status) == "local")[:, None]
-        return np.where(found, solution.profile.cpu().numpy(), np.nan)
+            solution = tg.solve(game.to(self.device), local=self.how != "plain")
+        return solution.profile.cpu() * (1 if solution.status == "local" else np.nan)
+
+    def ours(self) -> np.ndarray:
+        return np.vstack([self._solved(start) for start in ([self.starts] if self.how == "batch" else self.starts)])
 
     def peer_call(self) -> functools.partial:
-        return functools.partial(peers.slsqp, self.starts, self.goals)
+        return functools.partial(peers.optimal_control, self.peer_name.lower(), self.starts, self.goals)
 
     def error(self, answer) -> float:
         if np.isnan(answer).any():
             return float("inf")
         judges = [CrossingByHand(start, self.goals) for start in self.starts]
         return max(max(judge.nearby_gain(a), -judge.apart(a).min(), 0) for judge, a in zip(judges, answer))
+
+
+class Driving(Meeting):
+    """The warm steps of a closed loop through the crossing. The peer starts cold, from each of its states."""
+
+    def __init__(self, cars: int, steps: int) -> None:
+        super().__init__(cars, 1, "compiled")
+        self.title, self.calls = f"A warm step of {cars} cars, compiled", steps
+        game = Crossing(self.starts[0], self.goals)
+        controller, states = tg.RecedingHorizon(game, compile=True, local=True, strict=True), [game.x0]
+        for t in range(steps + 1):
+            states.append(game.dynamics(states[-1], controller(states[-1]), t))
+            if t == 0:
+                self._after_first = copy.deepcopy(controller)
+        self.starts = torch.stack(states[1:-1]).numpy()
+
+    def ours(self) -> np.ndarray:
+        controller, plans = copy.deepcopy(self._after_first), []
+        for state in torch.from_numpy(self.starts):
+            controller(state)
+            plans.append(controller.plan)
+        return torch.stack(plans).numpy()
 
 
 class Horizon(Workload):
@@ -93,17 +136,24 @@ class Tracking(tg.DynamicGame):
         return torch.cat([limits - x, limits + x], -1)
 
 
-def closed_loop(horizon: int, steps: int, solvers: tuple[str, ...]) -> None:
+def closed_loop(horizon: int, steps: int, solvers: tuple[str, ...], compiled: bool) -> None:
     """Prints the median time of a step after the first, for us and for each of NashOpt's solvers on our states."""
     game = Tracking(horizon)
-    controller, states, inputs, seconds, counts = tg.RecedingHorizon(game, strict=True), [game.x0], [], [], []
+    controller, states, inputs, seconds, counts = (
+        tg.RecedingHorizon(game, compile=compiled, strict=True),
+        [game.x0],
+        [],
+        [],
+        [],
+    )
     for step in range(steps):
         started = time.perf_counter()
         inputs.append(controller(states[-1]))
         seconds.append(time.perf_counter() - started)
         counts.append(int(controller.solution.steps))
         states.append(game.dynamics(states[-1], inputs[-1], step))
-    print(f"a warm step at horizon {horizon}: {1e3 * statistics.median(seconds[1:]):.0f} ms; Newton's steps: {counts}")
+    step = f"{1e3 * statistics.median(seconds[1:]):.1f} ms, after a first of {1e3 * seconds[0]:.0f} ms"
+    print(f"a warm step at horizon {horizon}{', compiled' * compiled}: {step}; Newton's steps: {counts}")
     for solver in solvers:
         from nashopt import NashLinearMPC
 
@@ -121,12 +171,20 @@ def closed_loop(horizon: int, steps: int, solvers: tuple[str, ...]) -> None:
         print(f"NashOpt with {solver}: {1e3 * statistics.median(seconds[1:]):.0f} ms, {max(gaps):.0e} from our inputs")
 
 
-DYNAMIC_MODELS = {
-    **{f"crossing-{cars}": lambda quick, cars=cars: Meeting(2 if quick else cars, 1) for cars in (2, 3, 4)},
-    **{
-        f"crossings-{cars}": lambda quick, cars=cars: Meeting(2, 2) if quick else Meeting(cars, 100)
+def _for_each_count(name: str, make) -> dict:
+    """A quick run takes the two cars alone."""
+    return {
+        f"{name}-{cars}": lambda quick, cars=cars: None if quick and cars > 2 else make(cars, quick)
         for cars in (2, 3, 4)
-    },
-    "crossing-plain": lambda quick: Meeting(2, 1, plain=True),
+    }
+
+
+DYNAMIC_MODELS = {
+    **_for_each_count("ipopt", lambda cars, quick: Meeting(cars, 1 if quick else 10, "compiled")),
+    **_for_each_count("fatrop", lambda cars, quick: Meeting(cars, 1 if quick else 10, "compiled", "fatrop")),
+    **_for_each_count("driving", lambda cars, quick: Driving(cars, 2 if quick else 19)),
+    **_for_each_count("crossings", lambda cars, quick: Meeting(cars, 2 if quick else 100, "batch")),
+    **_for_each_count("crossing", lambda cars, quick: Meeting(cars, 1, "solve")),
+    "crossing-plain": lambda quick: Meeting(2, 1, "plain"),
     "horizon": lambda quick: Horizon(5 if quick else 100),
 }

@@ -51,6 +51,7 @@ class Layer(Small):
     peer_loads_torch = True
 
     def __init__(self, count: int, compiled: bool) -> None:
+        self.compiled = compiled
         self.title = f"A layer of {count:,} markets" + ", `compile=True`" * compiled
         self.layer = tg.EquilibriumLayer(market, compile=compiled, strict=True)
         rng = np.random.default_rng(0)
@@ -66,7 +67,7 @@ class Layer(Small):
         return np.array(found)
 
     def ours(self) -> np.ndarray:
-        return self._gradients(self.layer, self.device)
+        return self._gradients(self.layer, torch.device("cpu") if self.compiled else self.device)
 
     @functools.cached_property
     def peer(self):
@@ -76,10 +77,12 @@ class Layer(Small):
         return float(np.abs(answer - self.peer()).max())
 
 
+def _layer(count: int, compiled: bool, quick: bool) -> Layer | None:
+    return None if quick and count > 256 else Layer(4 if quick else count, compiled)
+
+
 LAYERS = {
-    f"{'compiled-' * compiled}layer-{count}": lambda quick, count=count, compiled=compiled: Layer(
-        4 if quick else count, compiled
-    )
+    f"{'compiled-' * compiled}layer-{count}": functools.partial(_layer, count, compiled)
     for compiled in (False, True)
     for count in (256, 4096)
 }

@@ -126,7 +126,7 @@ class Clarabel:
         return found
 
 
-def power_potential(hours: int, cap: float, tax: float, data: dict[str, np.ndarray]):
+def power_potential(hours: int, cap: float, tax: float, data: dict[str, np.ndarray], **settings: float):
     """cvxpy with Clarabel on the market's potential: welfare, less half of each firm's own effect on each price.
 
     The time includes cvxpy's work on the problem, as ours does that on the game. It gives the nodes' prices.
@@ -155,7 +155,9 @@ def power_potential(hours: int, cap: float, tax: float, data: dict[str, np.ndarr
             level <= stores[:, 3:], level - level[:, np.arange(hours) - 1] == data["efficiency"] * charge - discharge,
             cp.sum(imports, 0) == 0, flows <= limits, -limits <= flows, cp.sum(tonnes @ output) <= cap,
         ]  # fmt: skip
-        cp.Problem(cp.Maximize(cp.sum(cp.multiply(intercept, use)) - squares / 2 - costs), rows).solve(cp.CLARABEL)
+        cp.Problem(cp.Maximize(cp.sum(cp.multiply(intercept, use)) - squares / 2 - costs), rows).solve(
+            cp.CLARABEL, **settings
+        )
         return intercept - slope * use.value
 
     return work
@@ -176,12 +178,6 @@ def fixed_point(adjacency, benefit: np.ndarray):
         return x
 
     return work
-
-
-def slsqp(starts: np.ndarray, goals: np.ndarray):
-    from tests.support.crossing import CrossingByHand
-
-    return lambda: np.stack([CrossingByHand(start, goals).slsqp().x for start in starts])
 
 
 def crossing_solver(name: str, goals: np.ndarray, horizon: int = 20):

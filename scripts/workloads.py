@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import time
 from collections.abc import Callable
 from functools import partial
 
@@ -26,6 +27,9 @@ class Workload:
     calls = 1
     single_thread = False
     bound = float("nan")
+    # The seconds that `compile` took, where it is used.
+    build: float | None = None
+    peer_loads_torch = False
     # Where our side computes. The copies there and back are part of its time.
     device = torch.device("cpu")
 
@@ -39,6 +43,13 @@ class Workload:
     @functools.cached_property
     def peer(self) -> Callable:
         return self.peer_call()()
+
+    def _compiled(self, game: tg.PseudoGame, **options) -> Callable:
+        importlib.import_module("casadi")
+        started = time.perf_counter()
+        solver = tg.compile(game, strict=True, **options)
+        self.build = time.perf_counter() - started
+        return solver
 
     def _solve(self, game: tg.PseudoGame) -> np.ndarray:
         solution = tg.solve(game.to(self.device), strict=True)
@@ -71,7 +82,7 @@ class Cournot(Small):
     def _game(self, costs: np.ndarray) -> tg.PseudoGame:
         if not self.written_out:
             return tg.games.Cournot(costs)
-        cost, power = (torch.tensor(data).to(self.device) for data in (costs, 1 / self.beta))
+        cost, power = (torch.as_tensor(data).to(self.device) for data in (costs, 1 / self.beta))
 
         def profits(x):
             return x * ((5000 / x.sum(-1, keepdim=True)) ** (1 / 1.1) - cost - (x / 5) ** power / (1 + power))
@@ -105,6 +116,26 @@ class Cournot(Small):
         zero = 0 * costs[:, :1]
         shared = bisect(lambda shared: 100 - outputs(shared).sum(-1, keepdims=True), zero, zero + 100)
         return float(np.abs(outputs(shared) - answer).max())
+
+
+class CompiledCournot(Cournot):
+    """One game as a plain function, into whose captured tensor new costs are copied before each call."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count, alone=True, written_out=True)
+        self.title = "One Cournot game, compiled, with new data"
+        self._cost = torch.tensor(self.costs[0])
+
+    @functools.cached_property
+    def _solver(self) -> Callable:
+        return self._compiled(self._game(self._cost))
+
+    def ours(self) -> np.ndarray:
+        profiles = []
+        for costs in torch.from_numpy(self.costs):
+            self._cost.copy_(costs)
+            profiles.append(self._solver().profile)
+        return torch.stack(profiles).numpy()
 
 
 class Quadratic(Small):
@@ -284,6 +315,7 @@ SMALL_WORKLOADS = {
     "cournot": lambda quick: Cournot(2 if quick else 20, alone=True),
     "plain-cournot-batch": lambda quick: Cournot(10 if quick else 1000, written_out=True),
     "plain-cournot": lambda quick: Cournot(2 if quick else 20, alone=True, written_out=True),
+    "compiled-cournot": lambda quick: CompiledCournot(2 if quick else 20),
     "bimatrix": lambda quick: Bimatrix(2 if quick else 100, 60),
     "mixed-bimatrix": lambda quick: Bimatrix(2 if quick else 100, 60, pure=False),
     "zero-sum": lambda quick: ZeroSum(20 if quick else 500),

@@ -66,9 +66,8 @@ def main(picture: str = "merge.png") -> tuple[torch.Tensor, list[int]]:
     plt.close(figure)
     print(f"Newton's steps at each stage: {steps}")
     median, worst = statistics.median(times[1:]), max(times[1:])
-    print(
-        f"the first step, which compiles, took {times[0]:.0f} ms; then the median {median:.1f} ms, the worst {worst:.1f} ms"
-    )
+    print(f"The first step, which compiles, took {times[0]:.0f} ms.")
+    print(f"Of the others, the median took {median:.1f} ms and the worst {worst:.1f} ms.")
     return driven, steps
 
 

@@ -137,7 +137,7 @@ def test_quick_benchmark_checks_its_answers(monkeypatch):
 
 def test_a_peer_runs_without_torch(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    call = importlib.import_module("dynamic_models").Meeting(2, 1).peer_call()
+    call = importlib.import_module("dynamic_models").Meeting(2, 1, "solve").peer_call()
     (tmp_path / "call").write_bytes(pickle.dumps(call))
     peak = json.loads(subprocess.check_output([sys.executable, ROOT / "scripts/peers.py", tmp_path / "call"]))["peak"]
     assert not peak > 200

@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torchgne._analysis.jets import Inputs, Jets
 from torchgne._analysis.reading import Reading
 from torchgne._core.record.intervals import Interval
-from torchgne._core.record.recording import Recorder
+from torchgne._core.record.recording import Lost, Recorder
+from torchgne._core.record.trace import Trace
+from torchgne._lowered.program import Known, Program
 
 SMOOTH = [
     torch.exp, torch.log, torch.sqrt, torch.square, torch.sigmoid, torch.tanh, torch.sin, torch.atan, torch.erf,
@@ -60,3 +62,44 @@ def enclosed(reading, box, order=2):
         found = jets.data[:, outputs.node].scaled(outputs.scale[:, None])
         found[0] = found[0].shifted(outputs.offset[:, None])
     return found
+
+
+def market_like(rng):
+    """The product of an affine function of x[0] and a sum of powers or logarithms of others, as a revenue is."""
+    weights = torch.tensor(rng.choice([0, 0, 1, 1, 2, -1], (3, 3)) * [0, 1, 1] + [1.0, 0, 0])
+    powers, signs = rng.choice([-2, -1, -0.6, 0, 0.5, 1, 1.5], 2), rng.choice([1, -1], 3)
+
+    def function(x):
+        line, *bases = (x @ weights.T * torch.tensor([signs[0], 1, 1])).unbind(-1)
+        terms = [base**power if power else base.log() for base, power in zip(bases, powers)]
+        return (line if weights[0, 1] else x[..., 0]) * (signs[1] * terms[0] + signs[2] * x[..., 2] * terms[1])
+
+    return function
+
+
+def uniform_claims(seed):
+    """Whether a random utility is proved concave for ranges of a rival and of data; and whether chords refute that."""
+    rng = np.random.default_rng([seed, 5])
+    utility = market_like(rng) if seed % 2 else expression(rng, 3, rng.integers(1, 4))
+    sign = rng.choice([1, 1, -1])
+    data = sign * torch.tensor([[0.5], [2.0]], dtype=torch.float64)
+
+    def utilities(a, data=data):
+        return torch.stack([utility(torch.cat([a, data.expand(*a.shape[:-1], 1)], -1)), a[..., 1]], -1)
+
+    try:
+        trace = Trace.of(utilities, [(1, 2, 2)])
+        program = Program.of(Known(trace, 1e7, np.arange(2)), trace)
+    except Lost:
+        return False, False
+    box = random_box(rng, 2)
+    if not program.is_concave(box.lo[None], box.hi[None]):
+        return False, False
+    ends = torch.tensor(rng.uniform(box.lo, box.hi, (2, 2000, 2)))
+    ends[1, :, 1] = ends[0, :, 1]
+    others = sign * torch.tensor(10 ** rng.uniform(-2, 2, (2000, 1)))
+    if program.known.concavity._proved.hi.max() < np.inf and program.known.concavity._proved.lo.min() > -np.inf:
+        others = others.clamp(data.min(), data.max())
+    values, middle = utilities(ends, others)[..., 0], utilities(ends.mean(0), others)[..., 0]
+    excess = values.mean(0) - middle - 1e-7 * (1 + values.abs().sum(0))
+    return True, bool((excess[values.isfinite().all(0)] > 0).any())

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._compiled.model import Model
-from .._core import duality
+from .._core import autodiff, duality
 from .._core.arrays import Array, stored, times
 from .._core.tensors import WIDE, select
 from .._lowered.affine import is_monotone
@@ -62,13 +63,14 @@ def certify_compiled(
     candidate: Candidate, game: Callable[[], LoweredGame], model: Model, index: Array | None, tol: float | None
 ) -> Verdict | ClosedForm | None:
     """The same for the instances `index` of a compiled game."""
-    finished = candidate.finished.numpy()
-    if not finished.any():
+    if not candidate.finished.numpy().any():
         return None
     if candidate.y is None or not has_compiled_bound(model):
         return _by_duality(candidate, game(), tol)
     with np.errstate(all="ignore"):
-        closed = compiled_bound(model, index, _rows(candidate.profile), _rows(candidate.y), candidate.steps.numpy())
+        closed = compiled_bound(
+            model, index, _rows(candidate.profile), _rows(candidate.y), candidate.steps.numpy().ravel()
+        )
     _hold_to(closed, candidate, tol)
     return _completed(closed, candidate, game, tol)
 
@@ -125,6 +127,9 @@ def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array, ste
     found = affine_bound(tangent, x, y, steps, game.dtype, _rows(upper - lower))
     # Otherwise the slopes' terms could cancel along a ray, and far out on it any slope is within rounding.
     found.passes &= is_monotone(M)
+    # The slope of log x is a number also where x is negative.
+    values = autodiff.or_nan(partial(game.precisely, game.payoffs.values), point.unsqueeze(0), game.layout.players)
+    found.passes &= np.isfinite(_rows(values)).all(-1)
     return found
 
 

@@ -35,6 +35,9 @@ def compiled_bound(model: Model, index: Array | None, x: Array, y: Array, steps:
     )  # fmt: skip
     reach = None if form.is_affine and not game.local else model.reach(x, index)
     found = affine_bound(tangent, x, y, steps, game.dtype, reach, point.hidden)
+    if form.felt is not None:
+        # Probes have found that no row depends on a player whom it does not bind.
+        found.passes &= (point.A == point.P).all((1, 2))
     if game.local:
         found.local = True
         found.passes = is_strict(tangent, found, of(model.surroundings.bounded, index))

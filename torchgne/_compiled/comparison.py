@@ -8,8 +8,8 @@ from .._core.tensors import WIDE
 from .._lowered.equilibrium import stationarity
 from .model import Model
 
-# The share of the largest entry by which the two may differ. The order of their sums is not the same.
-_AGREEMENT = 1e-7
+# The share of the largest entry by which the two may differ. The user's code may round a part to float32.
+_AGREEMENT = 1e-5
 # The instances that are compared. All have the same template.
 _INSTANCES = 3
 

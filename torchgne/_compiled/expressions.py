@@ -32,6 +32,12 @@ def expression(template: Template | None, inputs: Any, parameters: Any) -> Any:
     return read(template.outputs)
 
 
+def where_defined(slopes: Any, values: Any) -> Any:
+    """NaN unless the `values` are finite. The slope of log x is a number also where x is negative."""
+    ca = casadi()
+    return ca.if_else(ca.sum1(ca.fabs(values)) < np.inf, slopes, np.nan)
+
+
 def _column(values: np.ndarray) -> Any:
     return casadi().DM(np.array(values, float).reshape(-1, 1))
 

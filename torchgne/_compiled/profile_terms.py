@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .expressions import expression
+from .expressions import expression, where_defined
 from .form import GameForm
 from .library import Kernel, casadi
 
@@ -44,7 +44,9 @@ class ProfileTerms:
             slopes.append(-ca.gradient(gain + (ca.dot(y[bound, 0], values[bound, 0]) if bound else 0), x[own]))
         field = ca.vertcat(*slopes)
         data = ca.vertcat(weights, *parameters)
-        return ProfileTerms(x, y, data, field, values, ca.jacobian(field, x), ca.jacobian(values, x))
+        return ProfileTerms(
+            x, y, data, where_defined(field, utilities), values, ca.jacobian(field, x), ca.jacobian(values, x)
+        )
 
     def kernel(self) -> Kernel:
         return Kernel("terms", [self.x, self.y, self.data], [self.slopes, self.values, self.M, self.A])

@@ -95,6 +95,11 @@ def _step(ca: Any, form: GameForm, terms: ProfileTerms) -> Kernel:
     sizes = ca.fabs(slopes) + ca.mtimes(ca.fabs(M), ca.fabs(x)) + ca.mtimes(ca.fabs(P).T, ca.fabs(y))
     change = curvature * ca.fabs(move[:size]) + ca.mtimes(ca.fabs(P).T, ca.fabs(move[size:, 0]))
     settled = ca.logic_all(change <= LAST_STEP * sizes + SHORTEST_STEP * curvature)
+    if not form.is_affine:
+        # Many a slope is wild on a bound. So a variable stops short of it once, before it may land there.
+        again = ca.fabs(x - moved) <= ca.fabs(before - moved) / 2
+        lands = ca.logic_and(ca.logic_or(moved <= lower, moved >= upper), 1 - ca.logic_or(again, settled))
+        moved = ca.if_else(lands, x + RETREAT * (moved - x), moved)
     on_bound = ca.logic_or(x - lower <= SPECK, x >= upper)
     stuck = ca.logic_and(ca.logic_and(on_bound, 1 - held), ca.fabs(target - x) < _POLE * ca.fabs(before - x))
     stuck = ca.logic_and(stuck, slopes != 0)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .expressions import expression
+from .expressions import expression, where_defined
 from .form import GameForm
 from .library import Kernel, casadi
 
@@ -56,7 +56,9 @@ class StageTerms:
         hessians = ca.vertcat(*(ca.jacobian(each, z) for each in gradients))
 
         forwards = ca.Function("forwards", [x, u, data], [ca.densify(following)], {"cse": True}).mapaccum(horizon)
-        back = [ca.densify(each) for each in (earlier, slopes, rows, hidden)]
+        back = [
+            ca.densify(each) for each in (earlier, where_defined(slopes, ca.vertcat(gains, following)), rows, hidden)
+        ]
         backwards = ca.Function("backwards", [costates, x, u, y, data], back, {"cse": True}).mapaccum(horizon)
         start, profile = ca.MX.sym("x0", states), ca.MX.sym("a", form.size)
         prices, table = ca.MX.sym("y", form.path_count), ca.MX.sym("data", horizon * data.numel())

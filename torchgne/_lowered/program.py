@@ -9,8 +9,8 @@ from .._analysis.uniform import UniformConcavity
 from .._core.arrays import Array
 from .._core.memory import Memory
 from .._core.record.algebra import Algebra, concatenate
-from .._core.record.graph import Form, Graph
-from .._core.record.template import Template
+from .._core.record.graph import Form, Graph, Kind
+from .._core.record.template import Template, template_of
 from .._core.record.trace import Trace
 
 # A template has these as sums with 1, which lose the digits that torch keeps near 0 or in the tails.
@@ -22,14 +22,18 @@ class Known:
     """What is kept for all calls with the same operations.
 
     Attributes:
+        places: `(stages or 1, instances, count)`, where the parameters lie in a trace's data.
         rounds_alike: evaluating the template loses no more digits than the user's code does.
         concavity: that of the outputs, if they are utilities and have no switches.
         compared: a compiled form of it has been compared with the user's code.
     """
 
-    def __init__(self, trace: Trace, room: float, owners: Array | None) -> None:
+    def __init__(self, trace: Trace, room: float, owners: Array | None, by_stage: bool = False) -> None:
         """`owners` are those of the inputs, if the outputs are utilities. Raises `Lost`."""
-        self.template = template = Template.of(trace, room)
+        template, places = template_of(trace, room)
+        places = places.reshape(len(trace.result), len(places) // len(trace.result), template.parameters)
+        self.template = template
+        self.places = places if by_stage else places[:1].copy()
         self.rounds_alike = _ROUNDED_OTHERWISE.isdisjoint(trace.operations())
         self.concavity = None if owners is None or template.has_switches else UniformConcavity(template, owners)
         self.compared = False
@@ -57,22 +61,15 @@ class Known:
 
 @dataclass
 class Program:
-    """Its lanes are the instances, after an axis of stages or of copies.
-
-    Attributes:
-        parameters: `(stages or copies, instances, count)`.
-    """
+    """`parameters` are `(stages or 1, instances, count)`."""
 
     known: Known
     parameters: Array
     trace: Trace
 
     @staticmethod
-    def of(known: Known, trace: Trace, by_stage: bool) -> "Program":
-        """Of copies, only the first is kept."""
-        template, first = known.template, len(trace.result)
-        places = template.places.reshape(first, len(template.places) // first, template.parameters)
-        return Program(known, np.take(trace.values(), places if by_stage else places[:1]), trace)
+    def of(known: Known, trace: Trace) -> "Program":
+        return Program(known, np.take(trace.values(), known.places), trace)
 
     @property
     def template(self) -> Template:
@@ -84,9 +81,23 @@ class Program:
         return concavity is not None and concavity.holds(lower, upper, self.parameters[0])
 
     @property
+    def has_plain_exponents(self) -> bool:
+        """Whether some exponents are data, and all of those are 0, 1 or 2 now, so that it may be quadratic."""
+        graph, found = self.template.graph, []
+        for layer in graph.of_kind(Kind.RAISED):
+            exponent = layer.args[1]
+            if not ((exponent.node > 0) & (exponent.node < graph.inputs.stop)).all():
+                return False
+            numbers = graph.variables[exponent.node - 1] - self.template.width
+            if (numbers < 0).any():
+                return False
+            found.append(set(self.parameters[..., numbers].flat) <= {0, 1, 2})
+        return bool(found) and all(found)
+
+    @property
     def trains_curvature(self) -> bool:
         """Whether data that requires a gradient may enter the second derivatives of utilities that are quadratic."""
-        trainable = self.trace.trainable_entries()[self.template.places].any(0)
+        trainable = self.trace.trainable_entries()[self.known.places[0]].any(0)
         return self.known.enters_curvature(trainable)
 
     def shared_jacobian(self) -> Array | None:

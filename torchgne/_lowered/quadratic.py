@@ -31,8 +31,8 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
 
 
 def _is_quadratic(game: LoweredGame, x: Tensor) -> bool:
-    if program := game.source.programs.get("utilities"):
-        # Only the data could make it so, as an exponent of 2 would, and then other methods serve.
+    program = game.source.programs.get("utilities")
+    if program and not program.has_plain_exponents:
         return program.template.degree <= 2
     recorder = Recorder(x, room_for(x), polynomial=True)
     try:

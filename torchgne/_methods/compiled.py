@@ -65,6 +65,9 @@ class Compiled(Method):
                 found = candidate_of([self._solved(model, *each, int(steps)) for each in zip(numbers, x, y)])
         if found.y is not None and model.form.felt is not None and request.game.is_general:
             found.y = found.y.unsqueeze(-2) * torch.from_numpy(model.form.binds.T)
+        if request.batch != request.game.batch_shape and task.index is None:
+            # The game's data broadcasts against side-by-side starts only in their own shape.
+            return Candidate(*(part.reshape(task.batch + part.shape[1:]) for part in vars(found).values()))
         return found
 
     def _solved(self, model: Model, number: int, x: Array, y: Array, max_steps: int) -> Outcome:

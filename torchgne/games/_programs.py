@@ -16,8 +16,9 @@ from .._core.record.trace import Trace
 from .._core.tensors import WIDE
 from .._lowered.program import Known, Program
 
-# The entries that the record of one lane may read and make, and those of all lanes together.
-_LANE_ENTRIES, _ALL_ENTRIES = 2**19, 2**27
+# The entries that the record of one lane may read and make, and those of all lanes together. Unless the game is to be
+# compiled, a longer record would cost more than it saves.
+_ROOM = {True: (2**19, 2**27), False: (2**15, 2**24)}
 # A function is traced on this many copies of its instances, which shows whether it keeps copies apart.
 COPIES = 2
 
@@ -60,7 +61,7 @@ def code_of(function: Any) -> object:
     return getattr(function, "__code__", type(function))
 
 
-def recalled(functions: dict[str, Traced], dtype: torch.dtype) -> dict[str, Program] | None:
+def recalled(functions: dict[str, Traced], dtype: torch.dtype, compiled: bool) -> dict[str, Program] | None:
     """Their programs, if all of them do what they did when they passed their checks."""
     programs = {}
     for name, each in functions.items():
@@ -69,14 +70,14 @@ def recalled(functions: dict[str, Traced], dtype: torch.dtype) -> dict[str, Prog
         except Exception:
             # The code may be at fault in any way. Its checks will say how.
             return None
-        known = _KNOWN.get((each.code, each.dims, dtype, trace.key))
+        known = _KNOWN.get((each.code, each.dims, dtype, compiled, trace.key))
         if not isinstance(known, Known):
             return None
-        programs[name] = Program.of(known, trace, each.by_stage)
+        programs[name] = Program.of(known, trace)
     return programs
 
 
-def learned(functions: dict[str, Traced], dtype: torch.dtype) -> dict[str, Program]:
+def learned(functions: dict[str, Traced], dtype: torch.dtype, compiled: bool) -> dict[str, Program]:
     """The programs of functions that have just passed their checks. Raises `Unread`."""
     programs = {}
     for name, each in functions.items():
@@ -84,19 +85,20 @@ def learned(functions: dict[str, Traced], dtype: torch.dtype) -> dict[str, Progr
             trace = each.trace(dtype)
         except Lost as lost:
             raise Unread(name, str(lost)) from None
-        known = _KNOWN.recall((each.code, each.dims, dtype, trace.key), partial(_read, trace, each.dims))
+        known = _KNOWN.recall((each.code, each.dims, dtype, compiled, trace.key), partial(_read, trace, each, compiled))
         if isinstance(known, str):
             raise Unread(name, known)
-        programs[name] = Program.of(known, trace, each.by_stage)
+        programs[name] = Program.of(known, trace)
     return programs
 
 
-def _read(trace: Trace, dims: tuple[int, ...] | None) -> Known | str:
-    lanes = trace.result.shape[:-1].numel()
+def _read(trace: Trace, function: Traced, compiled: bool) -> Known | str:
+    lanes, dims = trace.result.shape[:-1].numel(), function.dims
     if not lanes:
         return TOO_LARGE
+    each, most = _ROOM[compiled]
     owners = None if dims is None else np.repeat(np.arange(len(dims)), dims)
     try:
-        return Known(trace, min(lanes * _LANE_ENTRIES, _ALL_ENTRIES), owners)
+        return Known(trace, min(lanes * each, most), owners, function.by_stage)
     except Lost as lost:
         return str(lost)

@@ -32,14 +32,14 @@ def recognised(game: PseudoGame, *, compiled: bool) -> LoweredGame | None:
     """The game with its programs, if all of its functions do what they did when they passed their checks."""
     if not game._certifiable or not (_is_compilable(game) if compiled else _is_worth_tracing(game)):
         return None
-    programs = _programs.recalled(game._traced_functions(), game.dtype)
+    programs = _programs.recalled(game._traced_functions(), game.dtype, compiled)
     if programs is None:
         return None
     game._assume_checked(programs)
     _slicing.check_declared_axes(game)
     _validation.check_calls(game, lambda: game._probe_profiles(4))
     lowered = lower(game, lasting=True)
-    rows = _programs.recalled(_curved_rows(lowered), WIDE)
+    rows = _programs.recalled(_curved_rows(lowered), WIDE, compiled)
     if rows is None or not _widens(game) or lowered.constraints(WIDE).region.count > _COMPILED_ROWS:
         return None
     lowered.source.settle_groups()
@@ -55,8 +55,8 @@ def lower_and_learn(game: PseudoGame, admit: Callable[[LoweredGame], None], *, c
     if compiled:
         _learn_to_compile(lowered)
     elif _is_worth_tracing(game) and lowered.precise_dtype is WIDE:
-        with contextlib.suppress(Unread, *autodiff.REFUSALS, *broadcasting.SHAPE_ERRORS):
-            _learn(lowered)
+        with contextlib.suppress(Unread, TypeError, *autodiff.REFUSALS, *broadcasting.SHAPE_ERRORS):
+            _learn(lowered, compiled=False)
     return lowered
 
 
@@ -76,10 +76,10 @@ def _widens(game: PseudoGame) -> bool:
     return game.dtype is WIDE or all(form and form.widens for form in forms)
 
 
-def _learn(lowered: LoweredGame) -> None:
+def _learn(lowered: LoweredGame, *, compiled: bool) -> None:
     game = lowered.source.game
-    programs = _programs.learned(game._traced_functions(), game.dtype)
-    _with_programs(lowered, programs | _programs.learned(_curved_rows(lowered), WIDE))
+    programs = _programs.learned(game._traced_functions(), game.dtype, compiled)
+    _with_programs(lowered, programs | _programs.learned(_curved_rows(lowered), WIDE, compiled))
 
 
 def _with_programs(lowered: LoweredGame, programs: dict[str, Program]) -> LoweredGame:
@@ -127,7 +127,7 @@ def _learn_to_compile(lowered: LoweredGame) -> None:
     if lowered.precise_dtype is not WIDE:
         raise ValueError(f"game cannot be compiled, as its code runs only in {torch.float32}. Use tg.solve.")
     try:
-        _learn(lowered)
+        _learn(lowered, compiled=True)
     except Unread as unread:
         cause = "its graph is too large" if unread.cause == TOO_LARGE else f"it uses {unread.cause}"
         raise ValueError(

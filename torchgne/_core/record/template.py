@@ -24,56 +24,12 @@ UNALIKE = "a term that mixes instances or stages, or an index that differs betwe
 
 @dataclass(eq=False)
 class Template:
-    """The variables of `graph` are a lane's `width` inputs, and then its parameters.
-
-    Attributes:
-        places: `(lanes, parameters)`, where each parameter lies in the trace's data.
-    """
+    """The variables of `graph` are a lane's `width` inputs, and then so many `parameters`."""
 
     graph: Graph
     outputs: Form
     width: int
-    places: Array
-
-    @staticmethod
-    def of(trace: Trace, room: float) -> "Template":
-        """The inputs and the result have the same leading axes, those of the lanes. Raises `Lost`."""
-        lanes = trace.result.shape[:-1].numel()
-        sizes = [x.numel() for x in trace.inputs]
-        count = sum(sizes)
-        point = torch.cat(
-            [*(torch.ones(x.numel(), dtype=torch.float64) for x in trace.inputs), torch.from_numpy(trace.values())]
-        )
-
-        def replayed(z: Tensor) -> Tensor:
-            parts = z.split(sizes + [len(entries) for entries in trace.data])
-            inputs = [part.view(x.shape).clone() for part, x in zip(parts, trace.inputs)]
-            return trace.replay(inputs, parts[len(sizes) :])
-
-        recorder = Recorder(point, room, symbolic=True)
-        try:
-            outputs = recorder.record(replayed).map(lambda part: part.reshape(lanes, -1))
-        except RuntimeError as error:
-            raise Lost(str(error).splitlines()[0].rstrip(".")) from error
-        whole = recorder.graph
-        graph, number = whole.pruned(outputs.node[0])
-        for layer in graph.of_kind(Kind.UNKNOWN):
-            raise Lost(layer.name)
-        twins = _twins(whole, graph, outputs, number[outputs.node[0]])[:, graph.inputs] - 1
-
-        firsts = np.cumsum([0, *sizes])
-        own = np.hstack([first + np.arange(size).reshape(lanes, -1) for first, size in zip(firsts, sizes)])
-        is_input = graph.variables < count
-        slots = np.searchsorted(own[0], graph.variables[is_input]).clip(max=own.shape[1] - 1)
-        if (twins[:, is_input] != own[:, slots]).any() or (twins[:, ~is_input] < count).any():
-            raise Lost(UNALIKE)
-        graph.variables = np.r_[slots, own.shape[1] + np.arange((~is_input).sum())]
-        first = replace(outputs[0].map(np.array), node=number[outputs.node[0]])
-        return Template(graph, first, own.shape[1], twins[:, ~is_input] - count)
-
-    @property
-    def parameters(self) -> int:
-        return self.places.shape[1]
+    parameters: int
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -140,6 +96,45 @@ class Template:
         for layer in self.graph.layers:
             nodes[:, layer.nodes] = _applied(algebra, layer, *map(read, layer.args))
         return read(self.outputs)
+
+
+def template_of(trace: Trace, room: float) -> tuple[Template, Array]:
+    """With the places `(lanes, parameters)` of its parameters in the trace's data. Raises `Lost`.
+
+    The inputs and the result have the same leading axes, those of the lanes.
+    """
+    lanes = trace.result.shape[:-1].numel()
+    sizes = [x.numel() for x in trace.inputs]
+    count = sum(sizes)
+    point = torch.cat(
+        [*(torch.ones(x.numel(), dtype=torch.float64) for x in trace.inputs), torch.from_numpy(trace.values())]
+    )
+
+    def replayed(z: Tensor) -> Tensor:
+        parts = z.split(sizes + [len(entries) for entries in trace.data])
+        inputs = [part.view(x.shape).clone() for part, x in zip(parts, trace.inputs)]
+        return trace.replay(inputs, parts[len(sizes) :])
+
+    recorder = Recorder(point, room, symbolic=True)
+    try:
+        outputs = recorder.record(replayed).map(lambda part: part.reshape(lanes, -1))
+    except RuntimeError as error:
+        raise Lost(str(error).splitlines()[0].rstrip(".")) from error
+    whole = recorder.graph
+    graph, number = whole.pruned(outputs.node[0])
+    for layer in graph.of_kind(Kind.UNKNOWN):
+        raise Lost(layer.name)
+    twins = _twins(whole, graph, outputs, number[outputs.node[0]])[:, graph.inputs] - 1
+
+    firsts = np.cumsum([0, *sizes])
+    own = np.hstack([first + np.arange(size).reshape(lanes, -1) for first, size in zip(firsts, sizes)])
+    is_input = graph.variables < count
+    slots = np.searchsorted(own[0], graph.variables[is_input]).clip(max=own.shape[1] - 1)
+    if (twins[:, is_input] != own[:, slots]).any() or (twins[:, ~is_input] < count).any():
+        raise Lost(UNALIKE)
+    graph.variables = np.r_[slots, own.shape[1] + np.arange((~is_input).sum())]
+    first = replace(outputs[0].map(np.array), node=number[outputs.node[0]])
+    return Template(graph, first, own.shape[1], int((~is_input).sum())), twins[:, ~is_input] - count
 
 
 def _applied(algebra: Algebra, layer: Layer, x: Form, *others: Form) -> Form:

@@ -1,0 +1,44 @@
+"""The benchmark's power market: a degenerate model as a modeller writes it, beside cvxpy on its potential."""
+
+import functools
+import sys
+from pathlib import Path
+
+import numpy as np
+import peers
+import torch
+from workloads import Workload
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from tests.support.power import peer_data, power_market  # noqa: E402
+
+# Tonnes an hour, which binds; and the tax on a tonne.
+CAP, TAX = 500, 20
+
+
+class Power(Workload):
+    """The error is that of the prices, as a share of the largest, against Clarabel at tolerances of 1e-13."""
+
+    peer_name, peer_module, single_thread, turns = "cvxpy with Clarabel", "cvxpy", True, 7
+
+    def __init__(self, hours: int) -> None:
+        self.hours, self.title = hours, f"A power market over {hours} hours"
+
+    def ours(self) -> np.ndarray:
+        market = power_market(self.hours, CAP * self.hours, TAX)
+        return market.prices(torch.from_numpy(self._solve(market.game))).numpy()
+
+    def peer_call(self, **settings: float) -> functools.partial:
+        data = peer_data(self.hours)
+        return functools.partial(peers.power_potential, self.hours, CAP * self.hours, TAX, data, **settings)
+
+    def error(self, answer: np.ndarray) -> float:
+        exact = self.peer_call(tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)()()
+        return np.abs(answer - exact).max() / exact.max()
+
+
+POWER_MODELS = {
+    f"power-{hours}": lambda quick, hours=hours: None if quick and hours > 24 else Power(hours)
+    for hours in (24, 168, 720)
+}
