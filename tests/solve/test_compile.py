@@ -127,6 +127,46 @@ def test_a_root_of_the_slope_outside_the_domain_is_no_equilibrium(solve, local):
     assert not solution.solved or solution.profile == 8
 
 
+@unconverged
+@pytest.mark.parametrize("solve", [tg.solve, compiling.compiled_solve])
+def test_a_constant_that_is_not_a_number_fails_its_own_instance(solve):
+    fee = tensor([[1.0], [np.nan]])
+    solution = solve(functional([1, 1], lambda a: -(a - 1).square() - fee, batch_shape=(2,)))
+    assert list(solution.status) == ["converged", "non-finite"]
+
+
+def test_a_last_state_stays_in_the_domain_of_its_utility():
+    class Stock(tg.DynamicGame):
+        def dynamics(self, x, u, t):
+            return x - u
+
+        def stage_utilities(self, x, u, t):
+            return 4 * u - u.square()
+
+        def terminal_utilities(self, x):
+            return x.log()
+
+    game = Stock([1], 2, [3.0], control_bounds=(0, 2.5), dtype=F64)
+    best = scipy.optimize.brentq(lambda u: 4 - 2 * u - 1 / (3 - 2 * u), 0, 1.49)
+    close(tg.compile(game, local=True, strict=True)([0.5, 0.5]).profile, best)
+
+
+def test_a_root_in_a_denominator_is_proved_for_all_data(compiled_alone):
+    game = functional([1, 1], lambda a: a * (8 / a.sum(-1, keepdim=True).sqrt() - 3), C.Box(0))
+    close(tg.compile(game, strict=True)().profile, 2)
+
+
+def test_float32_in_large_units():
+    game = tg.FunctionalGame([1, 1], lambda a: (a / 1e7 + 1).log() - 0.9 * a / 1e7, [C.Box(0)], dtype=torch.float32)
+    close(tg.compile(game, strict=True)().profile / 1e7, 1 / 9, 1e-6)
+
+
+def test_cars_in_one_line_pass_each_other(compiled_alone):
+    start, goals = [-4.0, 0, 0, 2, -2, 0, 0, 0.5], [[6.0, 0], [0, 0]]
+    a = tg.compile(Crossing(start, goals), local=True, strict=True)().profile.numpy()
+    assert abs(CrossingByHand(start, goals).nearby_gain(a)) < 1e-7 and np.abs(a[::2]).max() > 0.01
+
+
 def test_an_exponent_of_two_in_a_tensor_is_still_quadratic():
     two = tensor([2.0, 2])
     assert tg.equilibria(functional([1, 1], lambda a: a * a.flip(-1) + a - a**two, C.Box(0, 5))).exhaustive
@@ -317,6 +357,7 @@ class Reversed(torch.autograd.Function):
     ("term", "name"),
     [
         (torch.lgamma, "lgamma"),
+        (lambda a: torch.linalg.solve(a.diag_embed(), a), "linalg_solve"),
         (lambda a: a.sort().values, "sort"),
         (lambda a: a if a.min() > -1 else -a, "item"),
         (lambda a: a * a.flip(-1).detach(), "detach"),

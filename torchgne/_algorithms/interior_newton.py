@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import deadline
-from .._core.arrays import Array, is_definite, solved
+from .._core.arrays import Array, generic, is_definite, solved
 from .._core.inertia import STIFF
 from .._core.tolerances import ATTAINABLE
 from .._lowered.linearised import Linearised
@@ -27,11 +27,14 @@ _FIRST_BARRIER = 1e-2
 _LEAST_STAKE = 1e-4
 # The share of its length by which a start lies inside its bounds, and that of the way to a bound that a step may go.
 _INSIDE, _TO_BOUNDARY = 0.05, 0.99
+# The share of its length by which it is moved at random, since steps keep a symmetry, as of two cars in one line.
+_ASYMMETRY = 1e-3
 # The most that one step takes off the barrier.
 _FASTEST_FALL = 0.1
 # The least shift, as a share of the curvatures; how often it may be doubled; and its margin over the one that sufficed.
 _LEAST_SHIFT, _DOUBLINGS, _MARGIN = 1e-2, 50, 1.2
-_HALVINGS = 12
+# A step is halved, at most so often, while the errors of the linearisation outweigh it by the second number.
+_HALVINGS, _LENIENCE = 12, 10.0
 # The finish is tried each time that the gap has fallen to this share. While a shift is needed, not before the second.
 _FINISH, _FINISH_IF_SHIFTED = 1e-2, 1e-6
 _FINISHING_STEPS = 8
@@ -83,7 +86,8 @@ class _Path:
 
         widths = upper - lower
         lengths = np.where(np.isfinite(widths), widths, np.abs(x).max() or 1)
-        self.x = np.minimum(np.maximum(x, lower + _INSIDE * lengths), upper - _INSIDE * lengths)
+        inside = np.minimum(np.maximum(x, lower + _INSIDE * lengths), upper - _INSIDE * lengths)
+        self.x = inside + _ASYMMETRY * lengths * (generic(len(x)) - 2)
         self.y = np.zeros(len(problem.equality))
         point = problem.linearised(self.x, self.y)
         self.first = _FIRST_BARRIER * self._measure(point, np.where(self._fixed, 1, lengths))
@@ -185,4 +189,4 @@ class _Path:
             self._problem.equality, trial.values - values, np.maximum(np.minimum(values, 0) - trial.values, 0)
         )
         error = self.energy((trial.slopes - point.slopes - pull) / self.curvature) + np.square(missed) @ (1 / self.give)
-        return error <= self.energy(move) + self.energy(pull / self.curvature) + ATTAINABLE**2 * self.first
+        return error <= _LENIENCE**2 * (self.energy(move) + self.energy(pull / self.curvature)) + ATTAINABLE**2 * self.first

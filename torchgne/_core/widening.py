@@ -57,13 +57,19 @@ def widened(function: Callable[..., Result], *points: Any) -> Result:
 
 
 def can_widen(function: Callable[[Tensor], Tensor], probes: Tensor) -> bool:
-    """Whether `widened` gives the values of `function` at `(2, ..., D)` probes, and two derivatives."""
-    native = finite_or_zero(function(probes))
+    """Whether `widened` gives the values of `function` at `(m, ..., D)` probes, near first, and two derivatives."""
+    near = probes[:2]
+    native = finite_or_zero(function(near))
     try:
-        wide = widened(function, probes.to(WIDE))
-        autodiff.hessian_product(lambda x: widened(function, x), probes[0].to(WIDE))(probes[0].to(WIDE))
+        wide = widened(function, near.to(WIDE))
+        autodiff.hessian_product(lambda x: widened(function, x), near[0].to(WIDE))(near[0].to(WIDE))
+        size = native.abs().amax(0) + (native[0] - native[1]).abs()
+        differs = (((wide - native).abs() > _AGREEMENT * size) & (size > 0)).all(0)
+        if len(probes) > 2 and differs.any():
+            # In large units, all that float32 makes of the near probes may be rounding.
+            native = function(probes[2:])
+            differs &= ~((widened(function, probes[2:].to(WIDE)) - native).abs() < _AGREEMENT * native.abs()).any(0)
     except Exception:
         # Compiled or foreign code may insist on float32, and in any way it likes.
         return False
-    size = native.abs().amax(0) + (native[0] - native[1]).abs()
-    return wide.dtype == WIDE and not (((wide - native).abs() > _AGREEMENT * size) & (size > 0)).all(0).any()
+    return wide.dtype == WIDE and not differs.any()

@@ -22,6 +22,10 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
         if not _is_quadratic(game, zero):
             return None
         program = game.source.programs.get("utilities")
+        # A constant that is not finite has no part in the slopes.
+        values = program.trace.result if program else game.precisely(game.payoffs.values, zero)
+        if not values.isfinite().all():
+            return None
         # A small batch gets both from one pass of autograd.
         many = game.weights is None and game.batch_shape.numel() >= _LEAST_SHARING
         if program and many and (shared := program.shared_jacobian()) is not None:

@@ -413,7 +413,7 @@ class PseudoGame(nn.Module):
         points = probes()
         self._check_utilities(points)
         function = (lambda a: self._deviation_values(a, a)) if self._deviates_at_once() else self._utility_values
-        return self.dtype == WIDE or widening.can_widen(function, points[:2])
+        return self.dtype == WIDE or widening.can_widen(function, points)
 
     def _traced_functions(self) -> dict[str, Traced]:
         """Those that the utilities are made of."""

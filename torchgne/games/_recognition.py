@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from .._core import autodiff, broadcasting, transforms
@@ -125,7 +124,10 @@ def _learn_to_compile(lowered: LoweredGame) -> None:
     if count > _COMPILED_ROWS:
         raise ValueError(f"game has {count:,} rows, but at most {_COMPILED_ROWS:,} can be compiled. Use tg.solve.")
     if lowered.precise_dtype is not WIDE:
-        raise ValueError(f"game cannot be compiled, as its code runs only in {torch.float32}. Use tg.solve.")
+        raise ValueError(
+            "game cannot be compiled, as its float32 code fails in float64, or gives other values there. Write it in "
+            "float64, or use tg.solve."
+        )
     try:
         _learn(lowered, compiled=True)
     except Unread as unread:

@@ -163,9 +163,12 @@ class Algebra:
     def _power(self, x: Form, exponent: Form) -> Form:
         outer = exponent.offset
         layer = self._defining(x.node, POWER)
-        if layer is not None and (layer.parameter == -1).all() and (x.scale > 0).all() and not x.offset.any():
-            # (c / t)^p is a power of t, and has that power's domain.
-            return self.apply(POWER, layer.args[0][x.node - layer.first], -outer).scaled(x.scale**outer)
+        if layer is not None and (x.scale > 0).all() and not x.offset.any():
+            index = x.node - layer.first
+            inner = layer.parameter[index]
+            # (c / t)^p is a power of t, and has that power's domain. So has a power of a root, if it is a root too.
+            if ((inner == -1) | ((inner % 1 != 0) & (inner * outer % 1 != 0))).all():
+                return self.apply(POWER, layer.args[0][index], inner * outer).scaled(x.scale**outer)
         return self.apply(POWER, x, outer)
 
     def raised(self, x: Form, exponent: Form) -> Form:

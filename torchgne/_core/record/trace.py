@@ -22,6 +22,7 @@ from .recording import TOO_LARGE, Exits, Lost
 # The arguments that say which entries meet. Their values are part of the key.
 _PLACES = frozenset({"index", "indices", "boundaries", "sorted_sequence"})
 _SELECTING = frozenset({"masked_select", "masked_scatter"})
+_AS_NUMBER = "a value of its argument in Python, as if and item do"
 # A function that reads more entries of data than this is not traced.
 _MOST_DATA = 2**26
 
@@ -131,9 +132,13 @@ class Trace(DispatchMode):
         named = [(name, self._described(value, name in _PLACES)) for name, value in kwargs.items()]
         self._steps.append((func, tuple(given), tuple(named)))
         result = func(*args, **kwargs)
+        if result is None and not schema.writes:
+            # It only checks its arguments.
+            self._steps.pop()
+            return None
         for tensor in result if isinstance(result, (list, tuple)) else (result,):
             if not isinstance(tensor, Tensor) or tensor.layout is not torch.strided:
-                raise self._losing("item" if schema.name in ("_local_scalar_dense", "is_nonzero") else schema.name)
+                raise self._losing(_AS_NUMBER if schema.name in ("_local_scalar_dense", "is_nonzero") else schema.name)
             self._add(tensor)
         return result
 
