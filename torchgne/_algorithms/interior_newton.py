@@ -5,7 +5,7 @@ A game has no objective to search along. Three things take the method from afar 
 - A multiple of the curvatures is added until the symmetric part of Newton's matrix is positive definite, much as IPOPT
   corrects its inertia (Wächter and Biegler 2006). The step then leaves a saddle, and does not seek it.
 - While the barrier is high, the rows are soft: a step need not mend them at once, which would jam it on a bound.
-- A step is shortened until the linearisation has foretold the slopes and the rows at its end.
+- A step is shortened while the slope along it has turned steeply upwards at its end, as in a Wolfe search.
 
 `active_newton` finishes, and puts the variables exactly on their bounds.
 """
@@ -29,12 +29,12 @@ _LEAST_STAKE = 1e-4
 _INSIDE, _TO_BOUNDARY = 0.05, 0.99
 # The share of its length by which it is moved at random, since steps keep a symmetry, as of two cars in one line.
 _ASYMMETRY = 1e-3
-# The most that one step takes off the barrier.
-_FASTEST_FALL = 0.1
+# A step leaves at least this share of the barrier; a shifted one also the second, of its descent for each slack.
+_FASTEST_FALL, _KEPT_BARRIER = 0.1, 0.1
 # The least shift, as a share of the curvatures; how often it may be doubled; and its margin over the one that sufficed.
 _LEAST_SHIFT, _DOUBLINGS, _MARGIN = 1e-2, 50, 1.2
-# A step is halved, at most so often, while the errors of the linearisation outweigh it by the second number.
-_HALVINGS, _LENIENCE = 12, 10.0
+# A step is halved, at most so often, while it ends on a slope that rises by more than this share of its first fall.
+_HALVINGS, _OVERSHOOT = 12, 0.5
 # The finish is tried each time that the gap has fallen to this share. While a shift is needed, not before the second.
 _FINISH, _FINISH_IF_SHIFTED = 1e-2, 1e-6
 _FINISHING_STEPS = 8
@@ -60,10 +60,13 @@ def interior_newton(problem: Problem, x: Array, max_steps: int) -> Outcome:
 
 @dataclass
 class _Step:
+    """`descent` is the rate at which it lowers the costs with their barriers, were they one function."""
+
     x: Array
     y: Array
     slack: Array
     price: Array
+    descent: float
 
 
 class _Path:
@@ -145,7 +148,7 @@ class _Path:
         rise = A @ move
         widening = np.concatenate([self._signs * move[self._bounded], rise[rows]])
         repricing = rising - stiffness * widening
-        return _Step(move, aim - weights * rise, widening + missing + soft * repricing, repricing)
+        return _Step(move, aim - weights * rise, widening + missing + soft * repricing, repricing, move @ push)
 
     def _least_shift(self, matrix: Array) -> float:
         symmetric = (matrix + matrix.T) / 2
@@ -164,7 +167,7 @@ class _Path:
         for _ in range(_HALVINGS if np.isfinite(step.x).all() else 0):
             move, change = primal * step.x, dual * step.y
             trial = self._problem.linearised(self.x + move, self.y + change)
-            if self._was_foretold(trial, move, change):
+            if self._is_acceptable(trial, step, primal, dual):
                 break
             primal, dual = primal / 2, dual / 2
         else:
@@ -178,15 +181,15 @@ class _Path:
         fall = max(_FASTEST_FALL, (1 - min(primal, dual)) ** 2)
         self.gap = self.slack @ self.price / len(self.slack) / self.first if len(self.slack) else fall * self.gap
         self.barrier = min(fall * self.gap, self.barrier if min(primal, dual) < 1 / 2 else np.inf)
+        if self.shift:
+            # A shifted step is short, and its being taken whole does not show that the answer is near.
+            promised = _KEPT_BARRIER * step.descent / self.first / max(1, len(self.slack))
+            self.barrier = max(self.barrier, min(1, promised))
         return True
 
-    def _was_foretold(self, trial: Linearised, move: Array, change: Array) -> bool:
-        """Whether the errors of the linearisation weigh less than the step. A row errs only as far as it fails."""
+    def _is_acceptable(self, trial: Linearised, step: _Step, primal: float, dual: float) -> bool:
+        """Along the step, the slope begins at `-descent`, and its linearisation ends at `-(1 - primal) descent`."""
         point = self._point
-        pull = point.M @ move - change @ point.P
-        values = point.values + point.A @ move
-        missed = np.where(
-            self._problem.equality, trial.values - values, np.maximum(np.minimum(values, 0) - trial.values, 0)
-        )
-        error = self.energy((trial.slopes - point.slopes - pull) / self.curvature) + np.square(missed) @ (1 / self.give)
-        return error <= _LENIENCE**2 * (self.energy(move) + self.energy(pull / self.curvature)) + ATTAINABLE**2 * self.first
+        error = trial.slopes - point.slopes - primal * (point.M @ step.x) + dual * step.y @ point.P
+        slope = error @ step.x - (1 - primal) * step.descent
+        return slope <= _OVERSHOOT * step.descent + ATTAINABLE * self.first and np.isfinite(trial.values).all()
