@@ -30,11 +30,13 @@ TORCH = "torch==2.13.0"
 # PyTorch's own index. On Linux, the build that pip finds by default brings all of CUDA.
 CPU_BUILDS = "https://download.pytorch.org/whl/cpu"
 PYTEST = ["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", "-q"]
+# Many tests start a process. Where Python is told to write no bytecode, each would compile the package again.
+BYTECODE = ["-m", "compileall", "-q", "torchgne"]
 
 # By task: what to install, and the commands to run. Extra arguments go to the last command.
 TASKS = {
     "demo": (".", [["-m", "torchgne", "solve", "river-basin", "--log-dir", "runs/river-basin"]]),
-    "test": (".[dev]", [PYTEST]),
+    "test": (".[dev]", [BYTECODE, PYTEST]),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check", "."], ["-m", "ruff", "format", "--check", "."], ["-m", "mypy"]],

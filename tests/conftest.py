@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -31,6 +32,11 @@ def best_status(request):
     if request.param == "local":
         request.getfixturevalue("unread")
     return request.param
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection walks through all of torch and all the tests."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):

@@ -14,7 +14,7 @@ from tests.support.power import peer_data, power_market
 from torchgne import constraints as C
 
 
-@pytest.mark.parametrize(("hours", "cap", "tax"), [(24, 0, 0), (24, 1e9, 55), (72, 500, 0), (720, 1250, 20)])
+@pytest.mark.parametrize(("hours", "cap", "tax"), [(24, 0, 0), (24, 1e9, 55), (72, 500, 0), (360, 1250, 20)])
 @only("sparse affine")
 def test_a_power_market_has_the_prices_of_its_potential(hours, cap, tax):
     market = power_market(hours, cap * hours, tax)

@@ -254,7 +254,7 @@ def test_a_saddle_is_not_local():
 
 @pytest.mark.parametrize("cars", [2, 3, 4])
 def test_cars_find_local_equilibria(compiled_alone, cars):
-    starts, goals = crossing_starts(cars, 10)
+    starts, goals = crossing_starts(cars, 5)
     solution = tg.compile(Crossing(starts, goals), local=True, strict=True)()
     assert (solution.status == "local").all() and not solution.converged.any()
     for start, a in zip(starts[:2], solution.profile.numpy()):

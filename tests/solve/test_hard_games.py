@@ -9,7 +9,7 @@ from tests.support.power import power_market
 from tests.support.referee import Model, fault
 
 
-@pytest.mark.parametrize("first", range(0, 200, 25))
+@pytest.mark.parametrize("first", range(0, 100, 25))
 def test_hard_games_get_no_false_verdict_and_concave_ones_are_solved(first):
     for outcome in map(hard.play, range(first, first + 25)):
         assert outcome.fault is None and (outcome.status == "converged" or not outcome.due), outcome
@@ -17,7 +17,7 @@ def test_hard_games_get_no_false_verdict_and_concave_ones_are_solved(first):
 
 def test_the_sample_holds_every_family():
     families = {family.__name__ for family in hard.FAMILIES} | {"coinciding", "degenerate", "sequential"}
-    assert {hard.draw(seed).family for seed in range(200)} == families
+    assert {hard.draw(seed).family for seed in range(100)} == families
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

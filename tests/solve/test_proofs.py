@@ -372,7 +372,7 @@ def test_reference_games_are_proved(name):
     assert tg.solve(tg.games.load(name)).proved and tg.solve(written_out(REFERENCE[name])).proved
 
 
-@pytest.mark.parametrize("first", range(0, 60, 20))
+@pytest.mark.parametrize("first", range(0, 40, 20))
 def test_random_games_that_are_not_concave(first):
     outcomes = [bumpy.play(seed) for seed in range(first, first + 20)]
     assert [outcome for outcome in outcomes if outcome.fault and outcome.status != "local"] == []

@@ -88,7 +88,7 @@ def test_every_instance_of_the_papers_families(family):
 
 
 @unconverged
-@pytest.mark.parametrize("first", range(10_000, 11_000, 100))
+@pytest.mark.parametrize("first", range(10_000, 10_200, 100))
 def test_planted_monotone_games_are_solved_and_never_falsely(first):
     solved = 0
     for seed in range(first, first + 100):

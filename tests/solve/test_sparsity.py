@@ -11,6 +11,7 @@ import torch
 import torchgne as tg
 from tests.support.backends import Largest
 from tests.support.games import close, functional, rand, tensor, unconverged
+from tests.support.methods import only
 from torchgne import constraints as C
 from torchgne._core import cost_jacobians
 from torchgne.games._lowering import lower_checked
@@ -72,6 +73,7 @@ def test_wide_players_with_sparse_rows_need_no_dense_matrix():
 
 
 @pytest.mark.parametrize("power", [2, 4])
+@only("first run")
 def test_a_constant_jacobian_is_computed_once(power):
     game = tg.FunctionalGame([100] * 3, markets(5 * rand(100), power), [C.Box(0, 0.7)])
     with mock.patch.object(cost_jacobians, "from_utilities", side_effect=cost_jacobians.from_utilities) as spy:

@@ -17,7 +17,7 @@ def has_compiled_bound(model: Model) -> bool:
         return False
     if form.felt is not None and game.is_general:
         return False
-    return game.local or form.is_affine or (form.has_affine_rows and model.is_concave())
+    return game.local or form.is_affine or (form.has_affine_rows and game.source.is_concave())
 
 
 def compiled_bound(model: Model, index: Array | None, x: Array, y: Array, steps: Array) -> ClosedForm:

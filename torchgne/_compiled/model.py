@@ -126,13 +126,6 @@ class Model:
         lower, upper = (flat(side, 1, batch).copy() for side in region.enclosure)
         return Surroundings(lower, upper, center[:1].copy() if shared else center.copy())
 
-    def is_concave(self) -> bool:
-        program = self._programs.get("utilities")
-        return (
-            bool(program and program.is_concave(self.polyhedron.lower, self.polyhedron.upper))
-            or self.game.source.is_concave()
-        )
-
     def reach(self, x: Array, index: Array | None) -> Array:
         """The widths of the box of deviations that a bound covers, as in `duality.covered_box`."""
         lengths = np.maximum(np.abs(x), 1)

@@ -182,12 +182,10 @@ class _Source:
 
     @cached_property
     def _is_concave(self) -> bool:
-        if self.game._is_concave():
-            return True
         program = self.programs.get("utilities")
-        if program is None:
-            return False
-        return program.is_concave(*(flat(side, 1, side.shape[:-1]) for side in self._bounds))
+        if program and program.is_concave(*(flat(side, 1, side.shape[:-1]) for side in self._bounds)):
+            return True
+        return self.game._is_concave()
 
     def adopt(self, programs: dict[str, Program], region: Region) -> None:
         self.programs = programs
@@ -196,8 +194,8 @@ class _Source:
             self.smooth = self.smooth or programs["utilities"].template.is_smooth
 
     def custom_functions(self) -> list[str]:
-        # A trace is lost in one.
-        return [] if self.programs else self._custom_functions
+        # A trace is lost in one, but does not see deviation_utilities.
+        return [] if self.programs and not self.game._deviates_at_once() else self._custom_functions
 
     @cached_property
     def _custom_functions(self) -> list[str]:

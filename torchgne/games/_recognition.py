@@ -24,7 +24,6 @@ from ._slopes import require_true_slopes
 _COMPILED_VARIABLES, _COMPILED_ROWS = 500, 2000
 # The variables in all instances up to which a game is traced, and up to which it is compiled. Its record takes seconds.
 _TRACED_ENTRIES, _COMPILED_ENTRIES = 2**18, 2**21
-ROWS = "constraints"
 
 
 def recognised(game: PseudoGame, *, compiled: bool) -> LoweredGame | None:
@@ -100,7 +99,7 @@ def _curved_rows(game: LoweredGame) -> dict[str, Traced]:
 
     code = tuple(code_of(each.g) for each in game.source.game._all_constraints() if isinstance(each, Nonlinear))
     counts = tuple(block.count for block in curved)
-    return {ROWS: Traced(values, [(COPIES, *game.batch_shape, game.layout.size)], (code, counts))}
+    return {"constraints": Traced(values, [(COPIES, *game.batch_shape, game.layout.size)], (code, counts))}
 
 
 def _is_compilable(game: PseudoGame) -> bool:
