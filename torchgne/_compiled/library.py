@@ -14,6 +14,8 @@ from .._core.arrays import Array
 BUILDING = threading.RLock()
 # The numbers of lanes for which each thread keeps a function's buffers.
 _KEPT_SIZES = 8
+# Merging equal subexpressions takes several microseconds an operation, which in a large function is most of the build.
+_MERGED_OPERATIONS = 2**16
 
 
 @functools.cache
@@ -31,7 +33,9 @@ class Kernel:
     def __init__(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         ca = casadi()
         flat = [ca.densify(ca.vec(output.T)) for output in outputs]
-        self.function = ca.Function(name, list(inputs), flat, {"cse": True})
+        self.function = ca.Function(name, list(inputs), flat)
+        if self.function.n_instructions() <= _MERGED_OPERATIONS:
+            self.function = ca.Function(name, list(inputs), flat, {"cse": True})
         self._inputs = [symbol.numel() for symbol in inputs]
         self._outputs = [output.numel() for output in flat]
         self._threads = threading.local()
