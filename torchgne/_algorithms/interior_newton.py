@@ -20,6 +20,7 @@ from .._core.inertia import STIFF
 from .._core.tolerances import ATTAINABLE
 from .._lowered.linearised import Linearised
 from .active_newton import Outcome, Problem, active_newton
+from .barrier import Sides, longest_step
 
 # The first barrier, as a share of what a typical variable has at stake. A higher one bends the costs with high prices.
 _FIRST_BARRIER = 1e-2
@@ -80,12 +81,10 @@ class _Path:
     def __init__(self, problem: Problem, x: Array) -> None:
         lower, upper = problem.lower, problem.upper
         self._problem = problem
-        self._fixed = lower >= upper
-        low, high = (np.flatnonzero(np.isfinite(side) & ~self._fixed) for side in (lower, upper))
-        self._bounded = np.concatenate([low, high])
-        self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
+        self._bounds = Sides(lower, upper)
+        self._fixed = self._bounds.fixed
         self._rows = np.flatnonzero(~problem.equality)
-        self._sides = len(self._bounded)
+        self._sides = self._bounds.count
 
         widths = upper - lower
         lengths = np.where(np.isfinite(widths), widths, np.abs(x).max() or 1)
@@ -97,7 +96,7 @@ class _Path:
         self.barrier = self.gap = 1.0
         self.shift = 0.0
 
-        room = self._signs * (self.x[self._bounded] - np.concatenate([lower[low], upper[high]]))
+        room = self._bounds.slacks(self.x)
         self.slack = np.concatenate(
             [room, np.maximum(np.abs(point.values), np.sqrt(self.first * self.give))[self._rows]]
         )
@@ -119,9 +118,6 @@ class _Path:
     def energy(self, move: Array) -> float:
         return np.square(move) @ self.curvature
 
-    def _on_variables(self, per_bound: Array) -> Array:
-        return np.bincount(self._bounded, per_bound, len(self.x))
-
     def direction(self) -> _Step:
         """Newton's, with the slacks and the multipliers eliminated."""
         point, rows, sides, slack, price = self._point, self._rows, self._sides, self.slack, self.price
@@ -138,15 +134,15 @@ class _Path:
         weights[rows], aim[rows] = stiffness[sides:], rising[sides:]
 
         matrix = point.M + P.T @ (weights[:, None] * A)
-        held = self._on_variables(stiffness[:sides]) + (ATTAINABLE + self._fixed / ATTAINABLE) * self.curvature
+        held = self._bounds.on_variables(stiffness[:sides]) + (ATTAINABLE + self._fixed / ATTAINABLE) * self.curvature
         matrix.reshape(-1)[:: len(matrix) + 1] += held
         self.shift = self._least_shift(matrix)
         matrix.reshape(-1)[:: len(matrix) + 1] += _MARGIN * self.shift * self.curvature
-        push = aim @ P + self._on_variables(self._signs * (price + rising)[:sides]) - point.slopes
+        push = aim @ P + self._bounds.on_variables(self._bounds.signs * (price + rising)[:sides]) - point.slopes
         move = np.where(self._fixed, 0, solved(matrix, push))
 
         rise = A @ move
-        widening = np.concatenate([self._signs * move[self._bounded], rise[rows]])
+        widening = np.concatenate([self._bounds.widening(move), rise[rows]])
         repricing = rising - stiffness * widening
         return _Step(move, aim - weights * rise, widening + missing + soft * repricing, repricing, move @ push)
 
@@ -162,8 +158,8 @@ class _Path:
 
     def advance(self, step: _Step) -> bool:
         """Tells whether any share of the step could be taken."""
-        primal = _TO_BOUNDARY / max(_TO_BOUNDARY, (-step.slack / self.slack).max(initial=0))
-        dual = _TO_BOUNDARY / max(_TO_BOUNDARY, (-step.price / self.price).max(initial=0))
+        primal = longest_step(self.slack, step.slack, _TO_BOUNDARY)
+        dual = longest_step(self.price, step.price, _TO_BOUNDARY)
         for _ in range(_HALVINGS if np.isfinite(step.x).all() else 0):
             move, change = primal * step.x, dual * step.y
             trial = self._problem.linearised(self.x + move, self.y + change)

@@ -14,6 +14,7 @@ from .._core.backends.system import RIGID
 from .._core.interior import SHORT_STEP
 from .._core.tolerances import ROUNDING_RESIDUAL, STEP_RESIDUAL
 from .active_newton import Outcome
+from .barrier import Sides, longest_step
 from .sparse_game import SparseGame, System, natural_units
 
 _TO_BOUNDARY = 0.995
@@ -58,8 +59,7 @@ class _Iterate:
         return _Iterate(*(own + length * change for own, change in zip(vars(self).values(), vars(step).values())))
 
     def longest(self, step: "_Iterate", share: float) -> float:
-        """At most 1, and at most this share of the way to the boundary."""
-        return share / max(share, (-step.slack / self.slack).max(initial=0), (-step.price / self.price).max(initial=0))
+        return min(longest_step(self.slack, step.slack, share), longest_step(self.price, step.price, share))
 
 
 class _Path:
@@ -68,17 +68,13 @@ class _Path:
     def __init__(self, game: SparseGame, system: System) -> None:
         self._game = game
         self._system = system
-        self._fixed = game.lower >= game.upper
-        low, high = (np.flatnonzero(np.isfinite(side) & ~self._fixed) for side in (game.lower, game.upper))
-        self._bounded = np.concatenate([low, high])
-        self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
-        self._limits = np.concatenate([game.lower[low], game.upper[high]])
-        self._sides = len(self._bounded)
+        self._bounds = Sides(game.lower, game.upper)
+        self._sides = self._bounds.count
         self._rows = np.flatnonzero(~game.equality)
         self._transposed = game.A.T.tocsr()
 
     def _room(self, x: Array, values: Array) -> Array:
-        return np.concatenate([self._signs * (x[self._bounded] - self._limits), values[self._rows]])
+        return np.concatenate([self._bounds.slacks(x), values[self._rows]])
 
     def start(self) -> _Iterate:
         game = self._game
@@ -89,12 +85,12 @@ class _Path:
 
     def advance(self, at: _Iterate) -> tuple[_Iterate, float]:
         """The next iterate, and by how much it still misses its slacks."""
-        game, rows, sides, size = self._game, self._rows, self._sides, len(at.x)
+        game, rows, sides, bounds = self._game, self._rows, self._sides, self._bounds
         slopes, values = game.M @ at.x + game.q - self._transposed @ at.y, game.A @ at.x + game.b
         missing = self._room(at.x, values) - at.slack
         stiffness, give = at.price / at.slack, np.zeros(len(at.y))
         give[rows] = 1 / stiffness[sides:]
-        held = np.bincount(self._bounded, stiffness[:sides], size) + RIGID * self._fixed
+        held = bounds.on_variables(stiffness[:sides]) + RIGID * bounds.fixed
         solve = self._system.solver(held, give, STEP_RESIDUAL)
         # Of a tight row the system gives the price well, and of a loose one the slack.
         tight = sides + np.flatnonzero(stiffness[sides:] > 1)
@@ -103,8 +99,8 @@ class _Path:
             aim = products / at.slack - stiffness * missing
             ry = -values
             ry[rows] = (aim - at.price)[sides:] * give[rows]
-            dx, dy = solve(np.bincount(self._bounded, self._signs * aim[:sides], size) - slopes, ry)
-            widening = np.concatenate([self._signs * dx[self._bounded], (game.A @ dx)[rows]])
+            dx, dy = solve(bounds.on_variables(bounds.signs * aim[:sides]) - slopes, ry)
+            widening = np.concatenate([bounds.widening(dx), (game.A @ dx)[rows]])
             repricing = aim - at.price - stiffness * widening
             repricing[tight] = dy[rows[tight - sides]]
             widening[tight] = (aim - at.price - repricing)[tight] / stiffness[tight]
@@ -121,8 +117,8 @@ class _Path:
 
     def active_set(self, at: _Iterate) -> tuple[Array, Array]:
         """1 for a variable on its lower bound and -1 on its upper one; and the tight rows."""
-        active, held, tight = at.slack < at.price, 1.0 * self._fixed, self._game.equality.copy()
-        held[self._bounded[active[: self._sides]]] = self._signs[active[: self._sides]]
+        active, held, tight = at.slack < at.price, 1.0 * self._bounds.fixed, self._game.equality.copy()
+        held[self._bounds.variables[active[: self._sides]]] = self._bounds.signs[active[: self._sides]]
         tight[self._rows] = active[self._sides :]
         return held, tight
 

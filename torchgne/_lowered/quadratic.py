@@ -9,7 +9,8 @@ from .._core.record.recording import Lost, Recorder, room_for
 from .._core.tensors import WIDE
 from .game import LoweredGame
 
-_LEAST_SHARING = 32
+# From this many instances on, one Jacobian from the record is cheaper than one each from autograd.
+_MANY_INSTANCES = 32
 
 
 def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
@@ -27,7 +28,7 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
         if not values.isfinite().all():
             return None
         # A small batch gets both from one pass of autograd.
-        many = game.weights is None and game.batch_shape.numel() >= _LEAST_SHARING
+        many = game.weights is None and game.batch_shape.numel() >= _MANY_INSTANCES
         if program and many and (shared := program.shared_jacobian()) is not None:
             return torch.from_numpy(shared), game.precisely(game.payoffs.field, zero).to(WIDE)
         field, jacobian = game.precisely(game.payoffs.linearization, zero)
