@@ -143,11 +143,12 @@ def test_prices_refuse_the_solution_of_another_market():
         FisherMarket([[1, 2], [2, 1]], 1).prices(tg.solve(FisherMarket([[1, 2, 3]], 1)))
 
 
-def test_ties_that_leave_the_allocation_open_give_prices_and_a_warning():
+def test_ties_that_leave_the_allocation_open_give_prices_with_gradients():
     # Like buyers spend in proportion to the values.
     budgets = tensor([1, 2]).requires_grad_()
-    with pytest.warns(tg.ConvergenceWarning, match="not locally unique"):
-        close(outcome(FisherMarket([[1, 3], [1, 3]], budgets))[0], [0.75, 2.25])
+    prices = outcome(FisherMarket([[1, 3], [1, 3]], budgets))[0]
+    close(prices, [0.75, 2.25])
+    close(torch.autograd.grad(prices[0], budgets)[0], [0.25, 0.25], 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["linear", "leontief"])

@@ -79,13 +79,13 @@ def test_a_failed_instance_puts_nothing_into_a_shared_parameter(bad):
     close(shared.grad, 3 / (2 * 2**0.5))
 
 
-def test_a_singular_instance_warns_and_gets_a_zero_gradient():
+def test_an_output_that_is_not_unique_warns_and_gets_a_zero_gradient():
     (target,) = leaves([[1.0], [1.0]])
     own = tensor([[1], [0]])
     game = functional([1, 1], lambda a: -((a.sum(-1, keepdim=True) - target) ** 2) - own * a * a, batch_shape=(2,))
     with pytest.warns(tg.ConvergenceWarning, match="1 of 2 instances the KKT system is singular"):
-        tg.solve(game).profile.sum().backward()
-    close(target.grad, [[2 / 3], [0]])
+        tg.solve(game).profile[:, 0].sum().backward()
+    close(target.grad, [[1 / 3], [0]])
 
 
 def test_redundant_rows_spoil_only_the_multipliers_gradient():

@@ -32,12 +32,12 @@ _INSIDE, _TO_BOUNDARY = 0.05, 0.99
 _ASYMMETRY = 1e-3
 # A step leaves at least this share of the barrier; a shifted one also the second, of its descent for each slack.
 _FASTEST_FALL, _KEPT_BARRIER = 0.1, 0.1
-# The least shift, as a share of the curvatures; how often it may be doubled; and its margin over the one that sufficed.
-_LEAST_SHIFT, _DOUBLINGS, _MARGIN = 1e-2, 50, 1.2
+# The least shift, as a share of the curvatures, and how often it may be doubled.
+_LEAST_SHIFT, _DOUBLINGS = 1e-2, 50
 # A step is halved, at most so often, while it ends on a slope that rises by more than this share of its first fall.
 _HALVINGS, _OVERSHOOT = 12, 0.5
-# The finish is tried each time that the gap has fallen to this share. While a shift is needed, not before the second.
-_FINISH, _FINISH_IF_SHIFTED = 1e-2, 1e-6
+# The finish is tried each time that the gap has fallen to this share.
+_FINISH = 1e-2
 _FINISHING_STEPS = 8
 
 
@@ -49,8 +49,7 @@ def interior_newton(problem: Problem, x: Array, max_steps: int) -> Outcome:
         step = path.direction()
         if not path.advance(step):
             break
-        near = path.gap <= goal and path.energy(step.x) <= path.first * goal / _FINISH
-        if near and (not path.shift or path.gap <= _FINISH_IF_SHIFTED):
+        if path.gap <= goal and path.energy(step.x) <= path.first * goal / _FINISH:
             found = active_newton(problem, path.x, path.y, _FINISHING_STEPS)
             steps += found.steps
             if found.settled:
@@ -137,7 +136,7 @@ class _Path:
         held = self._bounds.on_variables(stiffness[:sides]) + (ATTAINABLE + self._fixed / ATTAINABLE) * self.curvature
         matrix.reshape(-1)[:: len(matrix) + 1] += held
         self.shift = self._least_shift(matrix)
-        matrix.reshape(-1)[:: len(matrix) + 1] += _MARGIN * self.shift * self.curvature
+        matrix.reshape(-1)[:: len(matrix) + 1] += self.shift * self.curvature
         push = aim @ P + self._bounds.on_variables(self._bounds.signs * (price + rising)[:sides]) - point.slopes
         move = np.where(self._fixed, 0, solved(matrix, push))
 

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from .._certify.verdict import Verdict
-from .._core import autodiff, broadcasting, comparisons, custom_functions, implicit, kinks, surrogates, transforms
+from .._core import autodiff, broadcasting, comparisons, custom_functions, surrogates, transforms
 from .._core.tensors import WIDE, fixed_uniform
+from .._core.uniqueness import guarded
 from .._driver.request import Request, scaled_weights
 from .._errors import warn
-from .._lowered.equilibrium import equilibrium_functions, equilibrium_problem, lagrangian, prices, stationarity
+from .._lowered.equilibrium import equilibrium_problem, lagrangian, prices
 from .._lowered.footprint import describe
 from .._lowered.game import LoweredGame
 from ..training import Solution
 from ._affine_gradients import attach_if_affine
-from ._threshold_gradients import Thresholds
+from ._sensitivity import Sensitivity
 
 
 def is_wanted(request: Request) -> bool:
@@ -85,59 +86,37 @@ def _limiter(verdict: Verdict, request: Request) -> custom_functions.Limiter | N
 
 
 def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
-    general, source = request.game.is_general, request.game
-    scaled, least = (None, None) if request.options.weights is None else scaled_weights(source, request.options.weights)
-    game = source.weighted(scaled)
+    source, weights = request.game, request.options.weights
+    scaled, least = (None, None) if weights is None else scaled_weights(source, weights)
+    game, solved = source.weighted(scaled), verdict.converged | verdict.local
     with autodiff.no_graph():
-        x = verdict.profile.to(WIDE)
-        # A local equilibrium moves smoothly with the data as well, but for the variables that a jump holds.
-        solved = verdict.converged | verdict.local
-        thresholds = Thresholds.at(request.game, verdict.profile) if (solved & ~verdict.concave).any() else None
-        fixed = x.masked_fill(~thresholds.inside, math.nan) if thresholds and thresholds.own is not None else None
-        problem = equilibrium_problem(request.game, general, fixed)
-        ownership, slopes = problem.ownership, _outcome_slopes(request.game, x)
-        plain = equilibrium_functions(request.game)
-        y = ownership.pairs(verdict.y) if ownership else verdict.y
-    region = game.constraints(WIDE).region
-
-    def by_player(y: Tensor) -> Tensor:
-        return ownership.table(y, region.count) if ownership else y
-
-    def residual(x: Tensor, y: Tensor) -> Tensor:
-        return stationarity(game, x, by_player(y), general)
-
-    on_kinks = None
-    programs = game.source.programs.values()
-    smooth = bool(programs) and all(program.template.is_smooth for program in programs)
-    if thresholds is None or not thresholds.inside.any():
-        on_kinks = kinks.attach(problem, plain, equilibrium_functions(game), x, y, solved, torch.finfo(game.dtype).eps)
-    if thresholds is None:
-        found = on_kinks or implicit.attach(problem, x, y, region, residual, solved, None, slopes, smooth=smooth)
-    elif thresholds.own is None:
-        found = thresholds.attach(game, problem, x, y, region, residual, solved)
-    else:
-        bounds, keep = thresholds.as_bounds(game, region, x), solved & thresholds.known
-        found = on_kinks or implicit.attach(problem, x, y, bounds, residual, keep, thresholds.held, slopes)
-
-    def unbalanced() -> Tensor:
-        left = on_kinks.residual() if on_kinks else residual(found.inside, found.y)
-        return left if thresholds is None else left.masked_fill(thresholds.inside, 0)
-
+        outcomes = _outcome_slopes(source, verdict.profile.to(WIDE))
+    sensitivity = Sensitivity(source, game, verdict.profile, verdict.y, solved, verdict.concave, outcomes is not None)
+    found = sensitivity.found
     _warn(
         solved & ~found.regular,
         "is not locally unique, is too ill-conditioned or lies on a kink, so its profile and multipliers get",
     )
-    left = surrogates.isolated(unbalanced, found.priced, lambda: found.rounding)
-    multipliers = prices(game, left, by_player(found.y), general)
+    x, y = found.x, found.y
+    left = surrogates.isolated(sensitivity.unbalanced, found.priced, lambda: found.rounding)
+    if found.freedom is not None:
+        moves = found.freedom.x
+        # The game's author has said that only these outcomes are wanted.
+        x = guarded(
+            x, moves if outcomes is None else moves.only(moves.change(outcomes).any(0)), "is not locally unique"
+        )
+        both = guarded(torch.cat([left, y], -1), found.freedom.prices.only(found.priced), "has no unique multipliers")
+        left, y = both.split([left.shape[-1], y.shape[-1]], -1)
+    multipliers = prices(game, left, sensitivity.by_player(y), source.is_general)
     multipliers = multipliers if least is None else multipliers * least
     multipliers = surrogates.borrow_derivatives(solution.multipliers, multipliers, found.priced)
     degenerate = found.regular & ~found.priced
     if degenerate.any() and multipliers.requires_grad:
-        # Redundant rows are common and leave the profile's gradient intact, so this waits until it matters.
+        # That leaves the profile's gradient intact, so this waits until it matters.
         multipliers.register_hook(lambda _: _warn(degenerate, "has no unique multipliers, so they get"))
     elif transforms.in_forward_mode():
         _warn(degenerate, "has no unique multipliers, so they get")
-    return replace(solution, profile=found.x.to(source.dtype), multipliers=multipliers)
+    return replace(solution, profile=x.to(source.dtype), multipliers=multipliers)
 
 
 def _outcome_slopes(game: LoweredGame, x: Tensor) -> Tensor | None:

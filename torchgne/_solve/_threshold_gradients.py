@@ -124,7 +124,7 @@ class Thresholds:
         z = torch.cat([x, y, x.new_zeros(table.shape)], -1)
         rounding = torch.zeros_like(z)
         if sum(sizes) > _LARGEST:
-            return implicit.Attached(x, y, x, keep & False, keep & False, rounding[..., : sizes[0]])
+            return implicit.Attached(x, y, x, keep & False, keep & False, rounding[..., : sizes[0]], None)
         with autodiff.no_graph():
             z, inverse, unique, rounding = _linearised(residual, z, sizes[2])
         regular = keep & self.known & unique[..., : sizes[0]].all(-1)
@@ -139,7 +139,7 @@ class Thresholds:
             dz = borrow_derivatives(zero, dz - (inverse @ left.unsqueeze(-1)).squeeze(-1), regular)
         dx, dy, _ = limit_order(dz, order, implicit.BEYOND_ORDER).split(sizes, -1)
         return implicit.Attached(
-            x + dx, y + select(priced, dy, zero), x + dx, regular, priced, rounding[..., : sizes[0]]
+            x + dx, y + select(priced, dy, zero), x + dx, regular, priced, rounding[..., : sizes[0]], None
         )
 
 

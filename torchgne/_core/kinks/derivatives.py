@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import autodiff, implicit
 from ..problem import Problem
-from ..tensors import fixed_uniform, largest
+from ..tensors import largest
+from ..uniqueness import Freedom
 from .lifted import lift
 from .plan import Functions, Kinks
 
@@ -42,17 +43,18 @@ def attach(
         state = solver.state
         moved = largest((lifted.split(state.x)[0] - x).abs())
         keep = keep & solver.solved & (moved <= eps**_SAME_POWER * largest(x.abs()).clamp_min(eps))
-        # Several choices may give the same subgradient, so only the point itself has to be unique.
-        unique = torch.nn.functional.pad(1 + fixed_uniform(x.shape[-1:], x, seed=31), (0, kinks.used.shape[-1]))
-        unique = unique * solver.scales.slope_squares.sqrt()
     region = lifted.widened(tracked)
 
     def stationarity(v: Tensor, y: Tensor) -> Tensor:
         return lifted.stationarity(tracked, region, v, y)
 
-    found = implicit.attach(lifted, state.x, state.y, region, stationarity, keep, None, unique, smooth=True)
+    # Several choices may give the same subgradient.
+    found = implicit.attach(lifted, state.x, state.y, region, stationarity, keep, degenerate=True, smooth=True)
+    assert found.freedom is not None
+    moves, slopes = (part.map(lambda v: lifted.split(v)[0]) for part in (found.freedom.x, found.freedom.residual))
     point, inside = lifted.split(found.x)[0], lifted.split(found.inside)[0]
     return OnKinks(
         x + (point - point.detach()), lifted.inner(found.y), inside, found.regular, found.priced,
-        lifted.split(found.rounding)[0], lambda: lifted.split(stationarity(found.inside, found.y))[0],
+        lifted.split(found.rounding)[0], Freedom(moves, found.freedom.y.map(lifted.inner), slopes),
+        lambda: lifted.split(stationarity(found.inside, found.y))[0],
     )  # fmt: skip
