@@ -7,7 +7,15 @@ from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
 from ._solve import CompiledSolver, EquilibriumLayer, RecedingHorizon, compile, equilibria, solve
-from .games import AggregativeGame, DynamicGame, FunctionalGame, ModuleGame, NetworkGame, PseudoGame
+from .games import (
+    AggregativeGame,
+    DynamicGame,
+    FunctionalGame,
+    ModuleGame,
+    NetworkGame,
+    PseudoGame,
+    VariationalInequality,
+)
 from .measures import (
     Certificate,
     ExploitabilityEstimate,
@@ -43,6 +51,7 @@ __all__ = [
     "Solution",
     "Status",
     "Trainer",
+    "VariationalInequality",
     "backward",
     "best_response",
     "certify",

@@ -1,6 +1,7 @@
 """Equilibrium flows on given routes, by an interior-point method whose linear systems have one unknown per link."""
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,18 +33,27 @@ _Solve = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
-class Links:
-    """At flow v, a link costs `fixed + delay (v / capacity)^power`. `limit` may be infinite.
+class Links(ABC):
+    """`limit` may be infinite. `rounding` is how far an empty link's cost may be from what the user meant."""
 
-    `rounding` is how far `fixed` may be from the number that the user meant.
-    """
+    limit: np.ndarray
+    rounding: np.ndarray
+
+    @abstractmethod
+    def costs(self, load: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def slopes(self, load: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass
+class PowerLinks(Links):
+    """At flow v, a link costs `fixed + delay (v / capacity)^power`."""
 
     fixed: np.ndarray
     delay: np.ndarray
     capacity: np.ndarray
     power: np.ndarray
-    limit: np.ndarray
-    rounding: np.ndarray
 
     def costs(self, load: np.ndarray) -> np.ndarray:
         return self.fixed + self.delay * (load / self.capacity) ** self.power
@@ -56,7 +66,7 @@ class RouteFlows:
     """Route r, a row of `routes`, carries `flow[r]` of the trips of `pair[r]`. Routes are in order of pairs."""
 
     def __init__(self, links: Links, trips: np.ndarray) -> None:
-        self.links, self.trips, count = links, trips, len(links.fixed)
+        self.links, self.trips, count = links, trips, len(links.limit)
         self.routes, self.pair, self.flow = lazy_scipy.csr_matrix((0, count)), np.zeros(0, int), np.zeros(0)
         self.prices, self.limited = np.zeros(count), np.flatnonzero(np.isfinite(links.limit))
         # Sums of these tell routes apart. They are integers, so that no order of summing changes one.

@@ -35,7 +35,7 @@ def require_independent(
     # A template has shown that of all instances, and of copies of them.
     shown = shown or (bool(game.source.programs) and not game.payoffs.deviates_at_once)
     game.source.require_unmixed(a, claimed if finite is None else claimed | finite, utilities=not shown)
-    if game.source.built_in or game.payoffs.dynamic or shown:
+    if game.source.built_in or game.payoffs.dynamic or game.payoffs.operator or shown:
         return
     a = select(claimed, a, game.probes(1)[0].expand_as(a))
     profile = Profile(game, a)

@@ -10,7 +10,7 @@ from .jacobians import DenseJacobian, SparseJacobian
 from .layout import Layout
 from .sparse import Pattern, Sparse
 from .sparsity import Guesses, Product, Sparsity
-from .tensors import WIDE, left_axis
+from .tensors import WIDE, finite_or_zero, left_axis
 
 Utilities = Callable[[Tensor], Tensor]
 
@@ -22,6 +22,13 @@ LARGEST_DENSE = 5000
 
 def dense(utilities: Utilities, layout: Layout, a: Tensor, cost: int = 1) -> DenseJacobian:
     return DenseJacobian(with_field(utilities, layout, a, cost)[1])
+
+
+def dense_from_deviations(deviating: Callable[[Tensor, Tensor], Tensor], a: Tensor) -> DenseJacobian:
+    def slopes(copies: Tensor) -> Tensor:
+        return autodiff.attached_gradient(lambda b: deviating(copies, b), copies)
+
+    return DenseJacobian(-finite_or_zero(autodiff.jacobian(slopes, a, a.shape[-1])).to(WIDE))
 
 
 def with_field(utilities: Utilities, layout: Layout, a: Tensor, cost: int = 1) -> tuple[Tensor, Tensor]:

@@ -25,9 +25,10 @@ class Payoffs(ABC):
         affine: the field is affine, so own Hessians decide concavity exactly.
         structured: `jacobian` has a closed form that is not dense.
         dynamic: they add up a rollout's stages. The library derives `deviations`, from code that it has checked.
+        operator: `deviations` is linear in `b`, and it alone gives the field: that is not the slope of `values`.
     """
 
-    affine = structured = dynamic = False
+    affine = structured = dynamic = operator = False
 
     def __init__(self, layout: Layout, evaluation_cost: int, deviates_at_once: bool, guesses: Guesses) -> None:
         self.layout, self.evaluation_cost, self.deviates_at_once = layout, evaluation_cost, deviates_at_once
@@ -99,7 +100,11 @@ class Payoffs(ABC):
 
     def jacobian(self, a: Tensor) -> Jacobian:
         """The Jacobian of `field`, in float64."""
-        return self.sparse_jacobian(a) or cost_jacobians.dense(self.values, self.layout, a, self.evaluation_cost)
+        if found := self.sparse_jacobian(a):
+            return found
+        if self.operator:
+            return cost_jacobians.dense_from_deviations(self.deviations, a)
+        return cost_jacobians.dense(self.values, self.layout, a, self.evaluation_cost)
 
     def linearization(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """`field` and every entry of `jacobian`, for a small game."""
@@ -136,6 +141,7 @@ class _Wrapper(Payoffs):
     def __init__(self, inner: Payoffs, overhead: int = 1) -> None:
         super().__init__(inner.layout, overhead * inner.evaluation_cost, inner.deviates_at_once, inner.guesses)
         self.inner, self.affine, self.structured, self.dynamic = inner, inner.affine, inner.structured, inner.dynamic
+        self.operator = inner.operator
 
 
 class Weighted(_Wrapper):

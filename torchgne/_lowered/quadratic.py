@@ -16,7 +16,8 @@ _MANY_INSTANCES = 32
 def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
     """`M` and `q`, if the game declares that its field is `M a + q`, or if its code shows that. `M` is dense."""
     declared = game.payoffs.affine_field()
-    if declared is not None or game.source.built_in or game.payoffs.dynamic or game.precise_dtype != WIDE:
+    unread = game.source.built_in or game.payoffs.dynamic or game.payoffs.operator
+    if declared is not None or unread or game.precise_dtype != WIDE:
         return declared
     zero = game.like.new_zeros(*game.batch_shape, game.layout.size, dtype=WIDE)
     with autodiff.no_graph():

@@ -14,6 +14,7 @@ from ._network import NetworkGame
 from ._normal_form import NormalForm
 from ._paper import Bilinear, NormMinimization
 from ._traffic.wardrop import Wardrop
+from ._variational import VariationalInequality
 
 __all__ = [
     "AggregativeGame",
@@ -32,6 +33,7 @@ __all__ = [
     "NormalForm",
     "PseudoGame",
     "RiverBasin",
+    "VariationalInequality",
     "Wardrop",
     "catalogue",
     "load",

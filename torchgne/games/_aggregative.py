@@ -75,7 +75,7 @@ class AggregativeGame(PseudoGame):
     def deviation_utilities(self, a: Tensor, b: Tensor) -> Tensor:
         pad = self._player_layout.pad
         own, moved = torch.broadcast_tensors(pad(self._as_profile(a)), pad(self._as_profile(b, "b")))
-        seen = torch.addcmul(self.aggregate(a).unsqueeze(-2), self._weights(self.dtype).unsqueeze(-1), moved - own)
+        seen = torch.addcmul(self.aggregate(a).unsqueeze(-2), self._felt_weights().unsqueeze(-1), moved - own)
         return self.player_utilities(moved, seen)
 
     def _weights(self, dtype: torch.dtype) -> Tensor:
@@ -84,13 +84,17 @@ class AggregativeGame(PseudoGame):
             return given.to(dtype)
         return self._dtype_marker.new_full((len(self.dims),), self._equal_weight, dtype=dtype)
 
+    def _felt_weights(self) -> Tensor:
+        """By how much each player expects their own deviation to move the aggregate."""
+        return self._weights(self.dtype)
+
     def _constraint_frame(self, dtype: torch.dtype) -> Frame:
         frame = super()._constraint_frame(dtype)
         frame.aggregate_weights = self._weights(dtype)
         return frame
 
     def _local_slopes(self, a: Tensor) -> _local.Slopes:
-        seen, weights = self.aggregate(a).unsqueeze(-2), self._weights(self.dtype)
+        seen, weights = self.aggregate(a).unsqueeze(-2), self._felt_weights()
         return _local.Slopes(self.player_utilities, self._player_layout.pad(a), seen, weights)
 
     def _jacobian_size(self) -> tuple[int, bool]:

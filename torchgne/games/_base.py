@@ -385,11 +385,15 @@ class PseudoGame(nn.Module):
 
     def _is_smooth(self) -> bool:
         """Whether the utilities are known to have no kinks."""
-        return self._is_built_in()
+        return self._is_built_in() or self._is_operator()
+
+    def _is_operator(self) -> bool:
+        """Whether `deviation_utilities` is linear in `b`, and its slope there is not that of `utilities`."""
+        return False
 
     def _is_concave(self) -> bool:
         """Whether each utility is proved concave in its player's action, for the data as it is now."""
-        return False
+        return self._is_operator()
 
     def _warns_of_hidden_slopes(self, a: Tensor) -> bool:
         """Whether autograd misses a change near `a`, in a game that no certificate will read."""
@@ -417,6 +421,8 @@ class PseudoGame(nn.Module):
 
     def _traced_functions(self) -> dict[str, Traced]:
         """Those that the utilities are made of."""
+        if self._is_operator():
+            raise ValueError(f"game cannot be compiled, as this {type(self).__name__} is an operator. Use tg.solve.")
         self._inspect_before_use()
         return self._traced_utilities(self._utility_values, type(self))
 

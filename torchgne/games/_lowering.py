@@ -99,6 +99,7 @@ class _GamePayoffs(Payoffs):
     def __init__(self, game: PseudoGame, guesses: Guesses) -> None:
         super().__init__(game._player_layout, game._evaluation_overhead(), game._deviates_at_once(), guesses)
         self.game, self.affine, self.structured = game, game._affine, game._structured
+        self.operator = game._is_operator()
 
     def values(self, a: Tensor) -> Tensor:
         return self.game._utility_values(a)
@@ -119,7 +120,7 @@ class _GamePayoffs(Payoffs):
         return self.game._cost_jacobian(a) or super().jacobian(a)
 
     def linearization(self, a: Tensor) -> tuple[Tensor, Tensor]:
-        if self.structured:
+        if self.structured or self.operator:
             return super().linearization(a)
         return cost_jacobians.with_field(self.values, self.layout, a, self.evaluation_cost)
 
@@ -265,7 +266,8 @@ class _Source:
                 )
 
     def sliced(self, selection: Selection, guess: bool) -> Payoffs | None:
-        copy = _slicing.sliced(self.game, selection.take, guess=guess)
+        # A guess is confirmed by utilities, and an operator's do not show all of it.
+        copy = None if self.game._is_operator() else _slicing.sliced(self.game, selection.take, guess=guess)
         if copy is None:
             return None
         copy.batch_shape = selection.index.shape

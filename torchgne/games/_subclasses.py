@@ -25,6 +25,13 @@ def is_unchanged(game: nn.Module) -> bool:
     return not any(_may_replace(name, value, names) for base in added for name, value in vars(base).items())
 
 
+def keeps(game: nn.Module, library: type, *names: str) -> bool:
+    """Whether these methods, and the call of the game, are still those of that class of the library."""
+    return all(
+        name not in vars(game) and getattr(type(game), name) is getattr(library, name) for name in (*names, "forward")
+    )
+
+
 def _members(library: type) -> tuple[set[str], set[str]]:
     """The names of all that a class of the library has, and of the library's own methods among them."""
     own = [base for base in library.__mro__ if base.__module__.startswith("torchgne.")]

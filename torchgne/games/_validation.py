@@ -94,7 +94,8 @@ def check_calls(game: PseudoGame, points: Callable[[], Tensor]) -> None:
 
 def check_derivatives(game: LoweredGame) -> None:
     """Deviations must agree with `utilities`, and a utility that moves must have a gradient."""
-    if game.device.type != "meta" and game.certifiable and not (game.source.built_in or game.unweighted.dynamic):
+    exempt = game.source.built_in or game.unweighted.dynamic or game.unweighted.operator
+    if game.device.type != "meta" and game.certifiable and not exempt:
         with autodiff.no_graph():
             _check_derivatives(game.payoffs, *game.probes(2))
 

@@ -1,21 +1,24 @@
 """Wardrop's user equilibrium of a road network."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._algorithms import routing
-from ..._algorithms.route_flows import Links
+from ..._algorithms.route_flows import Links, PowerLinks
 from ..._core.sparse import indices, on_host
 from ..._core.tensors import WIDE, as_data, as_matrix, check_count, check_positive, register
 from ..._core.tolerances import FEW_ROUNDINGS
 from ...constraints import AggregateCap, Constraint
+from .. import _subclasses
 from .._aggregative import AggregativeGame
 from .._data import GameData, multipliers_of, profile_of
 from . import tntp
+from .link_times import TimedLinks, checked_times, require_link_time
 from .roads import Roads
 
 # With up to this many flows in each of more than this many instances, the batched KKT solver beats a loop over routes.
@@ -30,7 +33,8 @@ class Wardrop(AggregativeGame):
 
     At flow v, a link takes `free_flow_time (1 + b (v / capacity)^power)`, and costs that plus its toll. A player is
     all the trips from one zone, and chooses their flow on each link. Each driver is too small to matter, so every
-    player's utility is minus Beckmann's potential, whose slope is the link's cost.
+    player's utility is minus Beckmann's potential, whose slope is the link's cost. With `link_time` no potential is
+    known. Then a player's utility is minus the cost of their trips, and one who deviates takes the times as given.
 
     Args:
         tails, heads: `(links,)`, the nodes at which each link starts and ends, counted from 0.
@@ -42,6 +46,8 @@ class Wardrop(AggregativeGame):
         tolls: in units of time.
         max_flow: a limit that all drivers share. It may be infinite on some links.
         first_thru_node: no route passes through a node below this.
+        link_time: in place of the formula and its data, an increasing function from the flows `(..., links)` to the
+            times `(..., links)`. It may be a module, or capture tensors. `demand` must have their batch axes.
     """
 
     free_flow_time: Tensor
@@ -50,12 +56,20 @@ class Wardrop(AggregativeGame):
     power: Tensor
     tolls: Tensor
     event_ndims = dict.fromkeys(_LINK_DATA, 1)
+    # The user's function, if there is one. In a tuple, a module is not hidden by this default.
+    _link_time: tuple[Callable[[Tensor], Tensor], ...] = ()
 
     def __init__(
-        self, tails: Any, heads: Any, demand: Any, free_flow_time: Any, capacity: Any = 1, b: Any = 0.15,
+        self, tails: Any, heads: Any, demand: Any, free_flow_time: Any = None, capacity: Any = 1, b: Any = 0.15,
         power: Any = 4, *, tolls: Any = 0, max_flow: Any = None, first_thru_node: int = 0,
         dtype: torch.dtype | None = None, device: torch.device | str | None = None,
+        link_time: Callable[[Tensor], Tensor] | None = None,
     ) -> None:  # fmt: skip
+        if link_time is not None and not callable(link_time):
+            raise TypeError(f"link_time must be a function of the flows, got {type(link_time).__name__}")
+        if free_flow_time is None and link_time is None:
+            raise TypeError("give free_flow_time, or a function of the flows as link_time")
+        free_flow_time = 0 if free_flow_time is None else free_flow_time
         ends = _nodes(tails, "tails"), _nodes(heads, "heads")
         links = len(ends[0])
         if len(ends[1]) != links:
@@ -74,7 +88,11 @@ class Wardrop(AggregativeGame):
         limits = [] if max_flow is None else [_Limits(data.tensors["max_flow"], trips)]
         super().__init__(zones, links, [trips, *limits], aggregate="sum", **data.arguments(device))
         data.store(self, *_LINK_DATA)
-        if ((self.capacity == 0) & (self.b * self.free_flow_time > 0)).any():
+        if link_time is not None:
+            self._link_time = (link_time,)
+            self.link_modules = nn.ModuleList([link_time] if isinstance(link_time, nn.Module) else [])
+            require_link_time(self._times, self.demand, (*self.batch_shape, links))
+        elif ((self.capacity == 0) & (self.b * self.free_flow_time > 0)).any():
             raise ValueError("capacity must be positive where the time depends on the flow, got 0")
 
     @classmethod
@@ -116,12 +134,28 @@ class Wardrop(AggregativeGame):
     def demand(self) -> Tensor:
         return self._trips.demand
 
-    def _congestion(self, flows: Tensor) -> Tensor:
-        """The time that `flows`, `(..., m, links)`, add to that of an empty link."""
-        time, capacity, b, power = (torch.atleast_1d(getattr(self, name)).unsqueeze(-2) for name in _LINK_DATA[:4])
-        return time * b * (flows.clamp_min(0) / torch.where(capacity > 0, capacity, 1)) ** power
+    def _times(self, flows: Tensor) -> Tensor:
+        flows = flows.clamp_min(0)
+        if self._link_time:
+            return checked_times(self._link_time[0], flows)
+        scaled = flows / torch.where(self.capacity > 0, self.capacity, 1)
+        return self.free_flow_time + self.free_flow_time * self.b * scaled**self.power
+
+    def _is_operator(self) -> bool:
+        methods = "utilities", "player_utilities", "deviation_utilities"
+        return bool(self._link_time) and _subclasses.keeps(self, Wardrop, *methods)
+
+    def _is_built_in(self) -> bool:
+        return not self._link_time and super()._is_built_in()
+
+    def _felt_weights(self) -> Tensor:
+        return super()._felt_weights() * (not self._link_time)
 
     def player_utilities(self, x: Tensor, aggregate: Tensor) -> Tensor:
+        if self._link_time:
+            # The function's data has the batch axes last, so the players go to the left.
+            costs = self._times(aggregate.movedim(-2, 0)) + self.tolls
+            return -(costs.movedim(0, -2) * x).sum(-1)
         time, capacity, b, power, tolls = (torch.atleast_1d(getattr(self, name)).unsqueeze(-2) for name in _LINK_DATA)
         capacity = torch.where(capacity > 0, capacity, 1)
         # One power of the flow, so that its slope is finite at 0 also for a power below 1.
@@ -137,7 +171,7 @@ class Wardrop(AggregativeGame):
 
     def link_times(self, solution: Any) -> Tensor:
         """`(*batch, links)`, without tolls."""
-        return self.free_flow_time + self._congestion(self.link_flows(solution).unsqueeze(-2)).squeeze(-2)
+        return self._times(self.link_flows(solution))
 
     def link_prices(self, solution: Any) -> Tensor:
         """`(*batch, links)`: the further toll, or the queue, that keeps each link within `max_flow`."""
@@ -170,17 +204,24 @@ class Wardrop(AggregativeGame):
         shape, limits = (*self.batch_shape, self.dims[0]), self._limits
         own = index[len(index) - len(self.batch_shape) :]
         index = tuple(place % size for place, size in zip(own, self.batch_shape))
-        named = [getattr(self, name) for name in _LINK_DATA]
+        named = [self._empty_times(), *(getattr(self, name) for name in _LINK_DATA[1:])]
         named.append(torch.tensor(torch.inf) if limits is None else limits.capacity)
         time, capacity, b, power, tolls, limit = (on_host(data.to(WIDE).expand(shape)[index]) for data in named)
         rounding = FEW_ROUNDINGS * torch.finfo(self.dtype).eps * (time + np.abs(tolls))
-        return Links(time + tolls, time * b, np.where(capacity > 0, capacity, 1), power, limit, rounding)
+        if self._link_time:
+            return TimedLinks(limit, rounding, self._times, tolls, self._like.new_empty(shape), index)
+        return PowerLinks(limit, rounding, time + tolls, time * b, np.where(capacity > 0, capacity, 1), power)
+
+    def _empty_times(self) -> Tensor:
+        if not self._link_time:
+            return self.free_flow_time
+        return self._times(self._like.new_zeros(*self.batch_shape, self.dims[0]))
 
     def _needs_routes(self) -> bool:
         """Routes are mostly the faster. They also keep flow from circling on links that cost nothing."""
-        roads = self._trips.roads
-        free = (self.free_flow_time + self.tolls <= 0).expand(*self.batch_shape, roads.links).reshape(-1, roads.links)
-        subsidised = bool((self.free_flow_time + self.tolls < 0).any()) and roads.has_cycle(np.ones(roads.links, bool))
+        roads, costs = self._trips.roads, self._empty_times() + self.tolls
+        free = (costs <= 0).expand(*self.batch_shape, roads.links).reshape(-1, roads.links)
+        subsidised = bool((costs < 0).any()) and roads.has_cycle(np.ones(roads.links, bool))
         faster = roads.zones * roads.links > _FEW_FLOWS or self.batch_shape.numel() <= _FEW_INSTANCES
         return roads.links <= _MOST_ROUTED_LINKS and (faster or subsidised or roads.has_cycle(on_host(free.any(0))))
 
