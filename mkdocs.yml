@@ -54,6 +54,7 @@ nav:
       - troubleshooting.md
   - Games:
       - games.md
+      - named.md
       - finite.md
       - models.md
       - dynamics.md

@@ -52,13 +52,13 @@ OLDEST = ROOT / "build/oldest"
 # Between them they use every dependency, each private interface of torch, and every kind of stored file.
 OLDEST_TESTS = (
     "analysis/test_rules.py constraints core methods optim games/test_real_networks.py measures/test_losses.py "
-    "analysis/test_templates.py solve/test_compile.py "
+    "analysis/test_templates.py solve/test_compile.py model games/test_variational.py solve/test_uniqueness.py "
     "training/test_checkpoints.py training/test_resuming.py training/test_trainer.py "
     "games/test_network.py games/test_sparse_quadratic.py games/test_traffic.py solve/test_backends.py "
     "solve/test_custom_functions.py solve/test_display.py solve/test_failed_instances.py solve/test_threads.py "
     "solve/test_higher_derivatives.py test_distributed.py test_plot.py test_released_pickles.py test_torch_contracts.py"
 )
-TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "cvxpy", "nashpy", "casadi==3.7"]
+TEST_TOOLS = ["pytest", "pytest-xdist", "hypothesis", "cvxpy", "nashpy", "casadi==3.7", "pandas==2.1.1"]
 
 
 def run(arguments: list[str], program: Path | str = PYTHON) -> None:

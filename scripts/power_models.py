@@ -1,6 +1,7 @@
 """The benchmark's power market: a degenerate model as a modeller writes it, beside cvxpy on its potential."""
 
 import functools
+import importlib
 import sys
 from pathlib import Path
 
@@ -38,7 +39,32 @@ class Power(Workload):
         return np.abs(answer - exact).max() / exact.max()
 
 
+class NamedPower(Power):
+    """The example's `Model`, from its tables. The peer is our own solve of the form that is written by hand."""
+
+    peer_name, peer_module = "the same, indexed by hand", "pandas"
+
+    def __init__(self, hours: int) -> None:
+        self.hours, self.title = hours, f"That market by name, over {hours} hours"
+
+    def ours(self) -> np.ndarray:
+        example = importlib.import_module("examples.power_market")
+        model = example.power_market(example.choke_prices(self.hours), CAP * self.hours, TAX)
+        return model.solve(strict=True).evaluate(example.nodal_prices).numpy()
+
+    def peer_call(self, **settings: float) -> functools.partial:
+        # With settings, it is the referee.
+        return super().peer_call(**settings) if settings else functools.partial(_by_hand, self.hours)
+
+
+def _by_hand(hours: int):
+    return Power(hours).ours
+
+
 POWER_MODELS = {
     f"power-{hours}": lambda quick, hours=hours: None if quick and hours > 24 else Power(hours)
     for hours in (24, 168, 720)
+} | {
+    f"named-power-{hours}": lambda quick, hours=hours: None if quick and hours > 24 else NamedPower(hours)
+    for hours in (24, 720)
 }

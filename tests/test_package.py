@@ -23,7 +23,7 @@ LAYERS = [
     {"_driver"},
     {"training", "_methods"},
     {"_solve"},
-    {"_check", "plot", "distributed"},
+    {"_model", "_check", "plot", "distributed"},
     {"__init__"},
     {"_cli"},
     {"__main__"},

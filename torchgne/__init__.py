@@ -6,7 +6,17 @@ from types import ModuleType
 from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
-from ._solve import CompiledSolver, EquilibriumLayer, RecedingHorizon, compile, equilibria, solve
+from ._model import Model, ModelResult
+from ._solve import (
+    CompiledSolver,
+    EquilibriumLayer,
+    RecedingHorizon,
+    Uniqueness,
+    compile,
+    equilibria,
+    locally_unique,
+    solve,
+)
 from .games import (
     AggregativeGame,
     DynamicGame,
@@ -44,6 +54,8 @@ __all__ = [
     "EquilibriumLayer",
     "ExploitabilityEstimate",
     "FunctionalGame",
+    "Model",
+    "ModelResult",
     "ModuleGame",
     "NetworkGame",
     "PseudoGame",
@@ -51,6 +63,7 @@ __all__ = [
     "Solution",
     "Status",
     "Trainer",
+    "Uniqueness",
     "VariationalInequality",
     "backward",
     "best_response",
@@ -63,6 +76,7 @@ __all__ = [
     "exploitability",
     "exploitability_lower_bound",
     "games",
+    "locally_unique",
     "optim",
     "projected_gradient_norm",
     "regularized_exploitability",

@@ -17,8 +17,10 @@ from ._core import autodiff
 from ._core.backends.choice import DENSE_SIZE
 from ._core.eager import eager
 from ._core.tensors import WIDE, finite_or_zero, left_axis, norm
+from ._driver.culprits import conflicting, rows_called
 from ._lowered.equilibrium import lagrangian
 from ._lowered.game import LoweredGame
+from ._lowered.names import player_called
 from ._methods.draws import random_starts
 from .games import ModuleGame, PseudoGame
 from .games._hidden_slopes import hidden_slope
@@ -120,9 +122,10 @@ def _where(instances: Tensor) -> str:
     )
 
 
-def _players(flags: Tensor) -> str:
+def _players(game: LoweredGame, flags: Tensor) -> str:
     listed = flags.reshape(-1, flags.shape[-1]).any(0).nonzero()[:, 0].tolist()
-    return f"player{'s' * (len(listed) > 1)} {', '.join(map(str, listed[:8]))}{', ...' * (len(listed) > 8)}"
+    shown = ", ".join(player_called(game.source.names, player) for player in listed[:8])
+    return f"player{'s' * (len(listed) > 1)} {shown}{', ...' * (len(listed) > 8)}"
 
 
 def _feasibility(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
@@ -131,11 +134,10 @@ def _feasibility(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
         crossed = (points.region.lower > points.region.upper).any(-1)
         empty = missing & (crossed | prove_empty(game, finite_or_zero(points.x[0]), missing)[0])
         if empty.any():
-            yield (
-                "feasibility",
-                True,
-                f"the feasible set is empty{_where(empty)}: the constraints contradict each other.",
-            )
+            names, first = game.source.names, tuple(empty.nonzero()[0].tolist())
+            which = "" if names is None else f" These conflict: {conflicting(game, names, points.a[0], first)}."
+            text = f"the feasible set is empty{_where(empty)}: the constraints contradict each other.{which}"
+            yield "feasibility", True, text
         if (missing & ~empty).any():
             yield "feasibility", True, f"no feasible profile was found{_where(missing & ~empty)}."
 
@@ -145,7 +147,7 @@ def _gradients(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
     undefined = feasible & ~(points.utilities + layout.total(points.field)).isfinite()
     if undefined.any():
         yield "values", True, (
-            f"the utility of {_players(undefined)} or its gradient is non-finite (NaN or inf) at feasible "
+            f"the utility of {_players(game, undefined)} or its gradient is non-finite (NaN or inf) at feasible "
             f"profiles{_where(undefined.any(0).any(-1))}. Check the data and the bounds."
         )  # fmt: skip
     ignored = (layout.total(points.field.abs()) == 0).all(0)
@@ -153,7 +155,7 @@ def _gradients(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
         yield (
             "gradients",
             False,
-            f"the utility of {_players(ignored)} ignores their own action, so any action is a best response.",
+            f"the utility of {_players(game, ignored)} ignores their own action, so any action is a best response.",
         )
     # Central differences at two step sizes: their disagreement measures their own error.
     direction = points.x.roll(1, 0) - points.x
@@ -171,7 +173,7 @@ def _gradients(game: LoweredGame, points: Profile) -> Iterator[_Finding]:
     wrong = feasible & ((fine - exact).abs() > _SLOPE_ERROR * (exact.abs() + fine.abs()) + noise)
     if wrong.any():
         yield "gradients", True, (
-            f"autograd disagrees with finite differences for {_players(wrong)}. Part of the utility is "
+            f"autograd disagrees with finite differences for {_players(game, wrong)}. Part of the utility is "
             "detached, or it is not smooth."
         )  # fmt: skip
 
@@ -212,7 +214,7 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
         )  # fmt: skip
     elif (unproved := doubtful & ~bent & ~searchable).any():
         yield "proof", False, (
-            f"the utility of {_players(unproved)} may be concave, but the rules do not show it, and more than "
+            f"the utility of {_players(game, unproved)} may be concave, but the rules do not show it, and more than "
             f"{MOST_VARIABLES} of its variables interact. It is only probed, so a converged solution will not be "
             "proved."
         )  # fmt: skip
@@ -222,13 +224,13 @@ def _concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterator[_
         if not convex:
             advice = "So only local equilibria can be found: pass local=True to solve."
         yield "concavity", True, (
-            f"the utility of {_players(local)} is not concave in their own action{_where(local.any(0).any(-1))}. "
-            f"{advice}"
+            f"the utility of {_players(game, local)} is not concave in their own action"
+            f"{_where(local.any(0).any(-1))}. {advice}"
         )  # fmt: skip
     elif bent.any():
         yield "concavity", False, (
-            f"the utility of {_players(bent)} is not concave in their own action{_where(bent.any(0).any(-1))}. Branch "
-            "and bound can still prove an equilibrium, but there may be none."
+            f"the utility of {_players(game, bent)} is not concave in their own action"
+            f"{_where(bent.any(0).any(-1))}. Branch and bound can still prove an equilibrium, but there may be none."
         )  # fmt: skip
 
 
@@ -250,11 +252,11 @@ def _row_concavity(game: LoweredGame, points: Profile, usable: Tensor) -> Iterat
         if (
             deviation.any(rows_are_bent(deviation.region, deviation.origin, y, bounds.box, slack, points.eps)) & usable
         ).any():
-            yield (
-                "concavity",
-                True,
-                "an Inequality's g is not concave, so where it is active, a large game gets only local equilibria.",
-            )
+            which = "an Inequality's g"
+            if game.source.names is not None and not game.is_general:
+                which = " or ".join(rows_called(game, game.source.names, numbers % _ROW_GROUPS == group))
+            effect = "so where it is active, a large game gets only local equilibria."
+            yield "concavity", True, f"{which} is not concave, {effect}"
             break
 
 

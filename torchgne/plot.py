@@ -123,6 +123,9 @@ def phase_portrait(
         (circle,) = ax.plot(*starts.T, "o", color="black", markerfacecolor="white", zorder=4)
         entries.append((circle, "start (other markers: ends)"))
     names = ("action of player 0", "action of player 1") if len(game.dims) == 2 else ("variable 0", "variable 1")
+    if (known := game._model_names()) is not None:
+        first, second = (_plain(known.variables(mask)[0]) for mask in np.eye(2, dtype=bool))
+        names = first, second
     ax.set(xlabel=names[0], ylabel=names[1], xlim=ranges[0], ylim=ranges[1])
     _legend(ax, entries)
     return ax
@@ -191,11 +194,13 @@ def regrets(game: PseudoGame, a: Any, *, names: Sequence[str] | None = None, ax:
     Of more than 40 players, it shows those who regret the most.
 
     Args:
-        names: a label for each player.
+        names: a label for each player. By default those of a `Model`, or else numbers.
     """
     require_game(game)
     if names is not None and len(names) != len(game.dims):
         raise ValueError(f"names must have {len(game.dims)} entries, one per player, got {len(names)}")
+    if names is None and (known := game._model_names()) is not None:
+        names = known.players
     gains = certify(game, a).regrets.reshape(-1, len(game.dims)).clamp_min(0).cpu().numpy()
     finite = gains[np.isfinite(gains).all(-1)]
     low, middle, high = np.quantile(finite if len(finite) else gains, [0.25, 0.5, 0.75], axis=0)

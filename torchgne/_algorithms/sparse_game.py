@@ -10,6 +10,7 @@ from .._core.arrays import Array
 from .._core.backends.ordering import MOST_ENTRIES, Ordering, ordering
 from .._core.backends.sparse_factors import Factors
 from .._core.sparse import Pattern
+from .._core.tolerances import ATTAINABLE
 
 _EQUILIBRATIONS = 6
 # Elimination may take this many multiplications for each entry of the matrix, and at least the second number.
@@ -61,6 +62,14 @@ def natural_units(game: SparseGame) -> tuple[Array, Array, float]:
     return variables, rows, _typical(variables * game.q, variables**2 * game.M.diagonal())
 
 
+def _prices(game: SparseGame) -> Array:
+    """The variables that enter as multipliers do: in no row, and in `M` only skew-symmetrically."""
+    ones = np.ones(len(game.q))
+    sizes = abs(game.M) @ ones
+    in_rows = abs(game.A).T @ np.ones(len(game.b)) > 0
+    return np.flatnonzero((sizes > 0) & (abs(game.M + game.M.T) @ ones <= ATTAINABLE * sizes) & ~in_rows)
+
+
 @dataclass
 class System:
     """`[M + diag(p), -A'; A, diag(q)]`, for any p and q."""
@@ -69,6 +78,7 @@ class System:
     values: Array
     diagonal: Array
     size: int
+    prices: Array
 
     @staticmethod
     def of(game: SparseGame) -> "System | None":
@@ -79,7 +89,7 @@ class System:
         pattern, place = Pattern.of(rows, columns, (len(every),) * 2)
         order = ordering(pattern, max(_FLOPS, _FLOPS_PER_ENTRY * len(pattern)), MOST_ENTRIES)
         values = np.bincount(place[len(every) :], np.concatenate([M.data, A.data, -A.data]), len(pattern))
-        return None if order is None else System(order, values, place[: len(every)], size)
+        return None if order is None else System(order, values, place[: len(every)], size, _prices(game))
 
     def solver(self, p: Array, q: Array, residual: float) -> Any:
         """It scales the equations, so that each residual is about the step that removes it."""
@@ -87,7 +97,12 @@ class System:
         values[self.diagonal] += added
         units = (1 + added) ** -0.5
         factors = Factors(
-            self.order, values * units[pattern.rows] * units[pattern.columns], np.ones(len(added)), self.size, residual
+            self.order,
+            values * units[pattern.rows] * units[pattern.columns],
+            np.ones(len(added)),
+            self.size,
+            residual,
+            self.prices,
         )
 
         def solve(rx: Array, ry: Array) -> list[Array]:

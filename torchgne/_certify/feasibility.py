@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core import autodiff, deadline, duality, projection
 from .._core.host import any_of_each, might_any
-from .._core.tensors import WIDE, finite_or_zero, largest, select
+from .._core.tensors import AGREEMENT_POWER, WIDE, finite_or_zero, largest, select
 from .._core.tolerances import ATTAINABLE
 from .._lowered.game import LoweredGame
 from .._lowered.projecting import region_projector
@@ -92,6 +92,19 @@ def _may_be_empty(profile: Profile) -> Tensor:
     excused = largest(finite_or_zero(region.shortfall(profile.values) / terms)).unsqueeze(-1) + profile.eps
     constants = region.shortfall(at_anchor)
     return ((constants > 0) & (excused * terms > profile.levels.slope * constants)).any(-1)
+
+
+def conflict(game: LoweredGame, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Where the feasible set is empty: the rows in the proof of that, and the variables whose bounds are."""
+    region, eps = game.constraints(WIDE).region, torch.finfo(game.precise_dtype).eps
+    crossed = (region.lower > region.upper).expand_as(x)
+    if not region.count or crossed[active].any():
+        return crossed.new_zeros(*x.shape[:-1], region.count), crossed
+    x, y = projection.least_violation(region, region.center(x.shape[:-1]), eps, active)
+    shares = -y * region.values(x)
+    y = y * (shares > eps**AGREEMENT_POWER * largest(shares).unsqueeze(-1))
+    pushed = region.force(x, y).abs() > eps ** (1 / 3) * region.rows(x).absolute().transpose(y.abs())
+    return y != 0, pushed
 
 
 def prove_empty(game: LoweredGame, x: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,7 @@ class Freedom:
 
 
 def guarded(value: Tensor, directions: Directions, fault: str) -> Tensor:
-    """`value`, of which only a function that is constant along the directions has a gradient. Others warn of `fault`."""
+    """`value`. A function of it that changes along the directions gets no gradient, and warns of `fault`."""
     moving = ~directions.still.all(-1)
     if not moving.any():
         return value

@@ -13,6 +13,7 @@ from .._core.arrays import Array, flat
 from .._core.tensors import WIDE, cast, rounded
 from .._lowered.equilibrium import prices
 from .._lowered.game import LoweredGame
+from .culprits import remarks
 from .solution import Solution
 
 
@@ -35,6 +36,7 @@ def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
         _proved=verdict.proved & verdict.upper.isfinite(),
         _unattained=verdict.unattained & verdict.has(Status.STALLED, Status.OUT_OF_STEPS),
         _accepted=verdict.has(Status.LOCAL) & game.local,
+        _remarks=remarks(verdict, game),
     )
 
 

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ from . import advice, display, storage
 class Coverage(enum.IntEnum):
     """How many of a game's equilibria a list holds. Saved files hold these numbers."""
 
-    SOME, CORNERS, ALL = range(3)
+    SOME, CORNERS, ALL, CONTINUUM = range(4)
 
 
 _COVERAGE = {
     Coverage.SOME: "more may exist",
     Coverage.CORNERS: "some belong to a continuum of others",
     Coverage.ALL: "no other exists",
+    Coverage.CONTINUUM: "there is a continuum, and locally_unique tells which variables change along it",
 }
 _ROWS_SHOWN = 20
 
@@ -67,6 +68,8 @@ class Solution:
     # Where the bound rests on no probe, and where a supremum is not attained. Earlier solutions lack these too.
     _proved: Tensor | None = None
     _unattained: Tensor | None = None
+    # What fails, by a model's names.
+    _remarks: tuple[str, ...] | None = None
 
     @property
     def proved(self) -> Tensor:
@@ -77,6 +80,11 @@ class Solution:
     def exhaustive(self) -> bool:
         """Whether this is a result of `equilibria` from which none can be missing."""
         return self._coverage is not None and int(self._coverage) == Coverage.ALL
+
+    @property
+    def continuum(self) -> bool:
+        """Whether this is a result of `equilibria` in which some row was found to lie on a continuum of others."""
+        return self._coverage is not None and int(self._coverage) in (Coverage.CORNERS, Coverage.CONTINUUM)
 
     @property
     def solved(self) -> Tensor:
@@ -113,7 +121,8 @@ class Solution:
         return self._map(lambda field: field.detach().clone())
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Solution":
-        return Solution(**{name: function(value) for name, value in vars(self).items() if value is not None})
+        mapped: dict[str, Any] = {name: function(each) for name, each in vars(self).items() if isinstance(each, Tensor)}
+        return replace(self, **mapped)
 
     @classmethod
     def load(cls, path: storage.PathLike, device: torch.device | str = "cpu") -> "Solution":
@@ -132,7 +141,7 @@ class Solution:
                 lines.append(f"{status} ({len(where):,}, at {first}{', ...' * (len(where) > 3)}): {text}")
             elif len(where):
                 lines.append(f"{status}: {text}")
-        return lines
+        return [*lines, *(self._remarks or ())]
 
     def _headline(self) -> str:
         assert self._coverage is not None

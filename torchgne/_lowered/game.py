@@ -20,6 +20,7 @@ from .._core.selection import Selection
 from .._core.tensors import WIDE, as_profile
 from .constant import ConstantJacobian
 from .constraints import ConstraintSet
+from .names import Names
 from .payoffs import Embedded, Payoffs, Weighted
 from .program import Program
 from .sparse_quadratic import SparseQuadratic
@@ -39,6 +40,7 @@ class Source(Protocol):
         smooth: they are known to have no kinks.
         certifiable: exploitability can be bounded from above.
         programs: by name, all of the game's functions, if they were traced in this call; or else none.
+        names: those of a model.
     """
 
     game: Any
@@ -46,6 +48,7 @@ class Source(Protocol):
     smooth: bool
     certifiable: bool
     programs: dict[str, Program]
+    names: Names | None
 
     def adopt(self, programs: dict[str, Program], region: Region) -> None:
         """Takes its facts from these, from now on."""

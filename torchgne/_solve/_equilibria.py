@@ -1,5 +1,6 @@
 """All equilibria of a game, or as many as a search finds."""
 
+import contextlib
 from dataclasses import replace
 
 import torch
@@ -25,11 +26,14 @@ from ..training._log import RunLog
 from ._monitor import Monitor
 from ._progress import status_line
 from ._solve import find_verdict, fulfil
+from ._uniqueness import sensitivity_of
 
 # Not the middle, where a symmetric game has a third equilibrium.
 _BETWEEN = 0.382
 # The factor within which two bounds on exploitability are alike.
 _AS_GOOD = 100.0
+# A continuum is sought from so many of the rows, this share of the variables' sizes away.
+_ROWS_TRIED, _STRIDE = 8, 1e-2
 
 
 @eager
@@ -50,7 +54,8 @@ def equilibria(
 
     Finite games of two players are enumerated up to 14 strategies each, and linear-quadratic games with linear
     constraints up to 200,000 sets of active constraints. Other games are searched. `Solution.exhaustive` is true only
-    if no equilibrium can be missing. Where equilibria form a continuum it is false, and enumeration gives the corners.
+    if no equilibrium can be missing. Where equilibria form a continuum, `Solution.continuum` is true instead.
+    Enumeration then gives its corners, and a search some of its points.
 
     Args:
         game: a game with no batch axes.
@@ -70,10 +75,13 @@ def equilibria(
     )  # fmt: skip
     monitor = Monitor(RunLog(None, None), [], bool(progress), starts)
     request = make_request(game, options)
-    with autodiff.no_graph():
-        with deadline.until(options.end), status_line(progress is None, lambda: "looking for all equilibria"):
-            tried, coverage = _find(request, monitor)
+    status = status_line(progress is None, lambda: "looking for all equilibria")
+    with autodiff.no_graph(), deadline.until(options.end), status:
+        tried, coverage = _find(request, monitor)
         found = _in_order(tried.take(_solved(request, tried).nonzero()[:, 0]))
+        with contextlib.suppress(deadline.Abandoned, MemoryError), deadline.abandoning():
+            if coverage == Coverage.SOME and len(found.steps) and _has_neighbours(request, monitor, found):
+                coverage = Coverage.CONTINUUM
     count = len(found.steps)
     # With no row left, another still gives the fields their shapes.
     rows = found if count else tried.take(tried.steps.new_zeros(1))
@@ -158,6 +166,32 @@ def _joined(request: Request, one: Verdict, others: Verdict) -> Tensor:
     profiles, y = one.profile.lerp(others.profile, _BETWEEN), one.y.lerp(others.y, _BETWEEN)
     between = assess(request.game, profiles, y, request.options.tol, others.feasible).concluded(others.feasible)
     return _solved(request, between) & (between.estimate <= _AS_GOOD * one.estimate.maximum(others.estimate))
+
+
+def _has_neighbours(request: Request, monitor: Monitor, found: Verdict) -> bool:
+    """Whether a solve that starts beside a row, in a direction that its conditions leave free, ends away from it."""
+    rows = found.take(torch.arange(min(len(found.steps), _ROWS_TRIED), device=found.steps.device))
+    freedom = sensitivity_of(request.game, rows.profile, rows.y, _solved(request, rows)).found.freedom
+    if freedom is None or freedom.x.still.all():
+        return False
+    region, x = request.game.constraints(WIDE).region, rows.profile.to(WIDE)
+    row = int((~freedom.x.still).any(-1).nonzero()[0])
+    moves = freedom.x.moves[:, row] * ~freedom.x.still[row]
+    sizes = (x[row] - region.anchor).abs().maximum(_STRIDE * largest((x[row] - region.anchor).abs()))
+    sizes = torch.where(sizes > 0, sizes, _typical_size(request))
+    moves = moves[moves.any(-1)]
+    moves = _STRIDE * moves / largest(moves.abs() / sizes).unsqueeze(-1)
+    starts = region.clamp(x[row] + torch.cat([moves, -moves])).to(rows.profile.dtype)
+    beside = replace(
+        request,
+        batch=starts.shape[:1],
+        starts=None,
+        x0=starts,
+        multipliers=rows.y[row].expand(len(starts), *rows.y.shape[1:]),
+    )
+    ends = find_verdict(beside, monitor)
+    stayed = largest((ends.profile - starts).abs() / sizes) < largest((ends.profile - x[row]).abs() / sizes) / 2
+    return bool((_solved(request, ends) & stayed & (largest((starts - x[row]).abs() / sizes) > SAME_PROFILE)).any())
 
 
 def _typical_size(request: Request) -> Tensor:

@@ -28,6 +28,8 @@ class Constraint(nn.Module):
     """
 
     exact_rows: ClassVar[bool] = False
+    # A class of the library calls a function of the user's, which may read any tensor.
+    _runs_users_code: ClassVar[bool] = False
 
     def __init__(self, players: Iterable[int] | None = None) -> None:
         super().__init__()

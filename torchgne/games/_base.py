@@ -13,6 +13,7 @@ from .._core.sparsity import Guesses
 from .._core.tensors import WIDE, as_point, as_profile, cast, common_batch
 from .._lowered import projecting
 from .._lowered.constraints import ConstraintSet, batch_shapes
+from .._lowered.names import Names
 from .._lowered.payoffs import Payoffs
 from .._lowered.program import Program
 from ..constraints import Constraint, Inequality
@@ -226,7 +227,7 @@ class PseudoGame(nn.Module):
     def unique_outcomes(self, a: Tensor) -> Tensor | None:
         """Hook: values `(..., k)` that are the same in all equilibria, as the flows on a network's links are.
 
-        A profile that is not unique then gets derivatives all the same. They hold for functions of these values.
+        It promises that only functions of these are differentiated, so a profile that is not unique gives no warning.
         """
         return None
 
@@ -398,6 +399,9 @@ class PseudoGame(nn.Module):
     def _warns_of_hidden_slopes(self, a: Tensor) -> bool:
         """Whether autograd misses a change near `a`, in a game that no certificate will read."""
         return False
+
+    def _model_names(self) -> Names | None:
+        return None
 
     def _frozen(self) -> "PseudoGame":
         """What one lowering evaluates. It may keep results, as the data does not change meanwhile."""

@@ -140,6 +140,7 @@ class _Source:
         self.built_in, self.certifiable = game._is_built_in(), game._certifiable
         self.smooth = game._is_smooth()
         self.programs: dict[str, Program] = {}
+        self.names = game._model_names()
         self._probes = None if probes is None else probes[:_KEPT_PROBES].clone()
         # A small game makes no guesses, and so its steps compile without a look at the registry.
         size = game._player_layout.size
@@ -175,7 +176,9 @@ class _Source:
             return True
         listed = self.game._declared_constraints()
         # Compiling them once more tells, but takes longer. A user's hooks may read any tensor.
-        suspect = any(_holds_trainable(each) or not _subclasses.is_unchanged(each) for each in listed)
+        suspect = any(
+            _holds_trainable(each) or each._runs_users_code or not _subclasses.is_unchanged(each) for each in listed
+        )
         return suspect and (self.constraints(WIDE).has_trainable_rows() or any(map(_holds_trainable, listed)))
 
     def is_concave(self) -> bool:

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._core import autodiff, deadline
 from .._core.tensors import WIDE
 from .._lowered.game import LoweredGame
+from .._lowered.names import player_called
 
 # The steps of the differences, as shares of the way between two probes.
 _STEP, _LONG_STEP = 1e-6, 1e-4
@@ -22,10 +23,11 @@ def require_true_slopes(game: LoweredGame) -> None:
     if wrong.any():
         wrong = wrong & _misses(game, second, first - second)
     if wrong.any():
+        player = player_called(game.source.names, int(wrong.nonzero()[0, -1]))
         raise ValueError(
-            f"utilities (of player {int(wrong.nonzero()[0, -1])}) is partly detached from autograd: its gradient in "
+            f"utilities (of player {player}) is partly detached from autograd: its gradient in "
             "the player's own action is not its slope. Remove .detach(), .item() and torch.no_grad() from it, and "
-            "check any custom backward. For players who take a price as given, make that price another player's action."
+            "check any custom backward. For players who take a price as given, use Model.price."
         )
 
 

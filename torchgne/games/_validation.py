@@ -17,6 +17,7 @@ from .._core.record.recording import Lost, Recorder, room_for
 from .._core.tensors import finite_or_zero, fixed_uniform, select
 from .._core.tolerances import CHAINED_ROUNDINGS
 from .._lowered.game import LoweredGame
+from .._lowered.names import Names, player_called
 from .._lowered.payoffs import Payoffs
 from ..constraints import Constraint
 from ..constraints._nonlinear import Equality, Nonlinear
@@ -97,10 +98,10 @@ def check_derivatives(game: LoweredGame) -> None:
     exempt = game.source.built_in or game.unweighted.dynamic or game.unweighted.operator
     if game.device.type != "meta" and game.certifiable and not exempt:
         with autodiff.no_graph():
-            _check_derivatives(game.payoffs, *game.probes(2))
+            _check_derivatives(game.payoffs, game.source.names, *game.probes(2))
 
 
-def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
+def _check_derivatives(payoffs: Payoffs, names: Names | None, a: Tensor, b: Tensor) -> None:
     layout = payoffs.layout
     near = a.lerp(b, _NEAR)
     stay, deviate = payoffs.deviations(a.expand(2, *a.shape), torch.stack([a, near]))
@@ -124,7 +125,9 @@ def _check_derivatives(payoffs: Payoffs, a: Tensor, b: Tensor) -> None:
             raise
         raise broadcasting.detached_error("utilities") from error
     if not _is_read_whole(payoffs, a):
-        raise broadcasting.detached_error(f"utilities (of player {int(suspect.nonzero()[0, -1])})")
+        raise broadcasting.detached_error(
+            f"utilities (of player {player_called(names, int(suspect.nonzero()[0, -1]))})"
+        )
 
 
 def _is_read_whole(payoffs: Payoffs, a: Tensor) -> bool:

@@ -75,6 +75,11 @@ class VariationalInequality(FunctionalGame):
     def _check_utilities(self, probes: Tensor) -> None:
         self._inspect(probes)
 
+    def _require_unmixed(self, points: Callable[[], Tensor]) -> None:
+        # The utilities may hide it, or be all rounding: by Walras's law, an economy's are 0.
+        if fault := broadcasting.mixing_fault(self.field, points()):
+            raise ValueError(f"field cannot be used at the profile in question: {fault}")
+
     def _is_operator(self) -> bool:
         return _subclasses.keeps(self, VariationalInequality, "utilities", "deviation_utilities")
 

@@ -4,7 +4,7 @@ import copy
 import inspect
 import numbers
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -337,6 +337,10 @@ class GameOptimizer(torch.optim.Optimizer):
     def _kept_multipliers(self) -> Tensor | None:
         """`(*batch, k)`, for the log: those of the rows that a first-order method does not project on."""
         return None
+
+    def _kept_rows(self) -> Iterator[str]:
+        """Their names."""
+        return iter(())
 
     def _base_name(self) -> str | None:
         """That of the torch optimizer which makes the moves, if one does."""

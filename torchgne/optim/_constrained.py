@@ -1,11 +1,16 @@
 """How a first-order method keeps constraints: which by projection, in which geometry, and which by multipliers."""
 
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.region import Region
 from .._core.simplices import Entropy
 from .._core.tensors import WIDE
+from .._lowered.constraints import ConstraintSet
 from .._lowered.projecting import Projector, region_projector
 from ..games import ModuleGame
 from ._base import GameOptimizer, State
@@ -47,7 +52,9 @@ class Constrained(GameOptimizer):
 
     def _regions(self, dtype: torch.dtype) -> tuple[Region, Region]:
         """The set kept by projection, and the rows kept by multipliers."""
-        constraints = self._lowered.constraints(dtype)
+        return self._split(self._lowered.constraints(dtype))
+
+    def _split(self, constraints: ConstraintSet) -> tuple[Region, Region]:
         if self._has_entropy:
             return constraints.sum_split()
         return constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
@@ -110,6 +117,16 @@ class Constrained(GameOptimizer):
             return None
         weights = state["row_weights"]
         return weights * state["extra"][..., : weights.shape[-1]]
+
+    def _kept_rows(self) -> Iterator[str]:
+        names = self._lowered.source.names
+        if names is None:
+            yield from (f"row_{row}" for row in itertools.count())
+            return
+        constraints = self._lowered.constraints(WIDE)
+        for block in self._split(constraints)[1].blocks:
+            number = next(number for number, part in enumerate(constraints.parts) if part.block is block)
+            yield from (names.rows(number, np.arange(block.count) == row) for row in range(block.count))
 
     def _multipliers(self) -> Tensor | None:
         y = self._kept_multipliers()

@@ -96,7 +96,9 @@ class RunLog:
 
     def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
         if self._file is not None:
-            self._file.hyperparameters(values, [tag for tag in _at_a_glance(metrics) | metrics if "player" not in tag])
+            of_players = "regret/", "regret_estimate/", "utility/"
+            tags = [tag for tag in _at_a_glance(metrics) | metrics if not tag.startswith(of_players)]
+            self._file.hyperparameters(values, tags)
 
     def figure(self, tag: str, figure: Any, step: int) -> None:
         with self.opened():

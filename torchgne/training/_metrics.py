@@ -20,6 +20,10 @@ from ..optim import GameOptimizer
 _SHOWN = 16
 
 
+def _tag(name: str) -> str:
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+
+
 def _summarise(metrics: dict[str, float], tag: str, values: Tensor, worst_tag: str | None = None) -> None:
     """The mean over the instances that have a finite value. One that has none must not blank the curve."""
     finite = values[values.isfinite()]
@@ -61,8 +65,9 @@ def of_optimizer(optimizer: GameOptimizer) -> dict[str, float]:
         for number, group in enumerate(optimizer.param_groups[:_SHOWN]):
             metrics[f"lr/group_{number}"] = float(group["lr"])
     multipliers = optimizer._kept_multipliers()
-    for row, values in enumerate(() if multipliers is None else multipliers[..., :_SHOWN].unbind(-1)):
-        _summarise(metrics, f"multiplier/row_{row}", values)
+    if multipliers is not None:
+        for name, values in zip(optimizer._kept_rows(), multipliers[..., :_SHOWN].unbind(-1)):
+            _summarise(metrics, f"multiplier/{_tag(name)}", values)
     return metrics
 
 
@@ -108,6 +113,7 @@ def details(game: LoweredGame, verdict: Verdict, general: bool, regrets: Tensor 
         response = alone.response
     regrets = profile.regrets(response) if regrets is None else regrets
     for player in range(min(len(game.dims), _SHOWN)):
-        _summarise(metrics, f"regret/player_{player}", regrets[..., player])
-        _summarise(metrics, f"utility/player_{player}", profile.utilities[..., player])
+        name = f"player_{player}" if game.source.names is None else _tag(game.source.names.players[player])
+        _summarise(metrics, f"regret/{name}", regrets[..., player])
+        _summarise(metrics, f"utility/{name}", profile.utilities[..., player])
     return metrics

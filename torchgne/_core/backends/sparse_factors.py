@@ -26,25 +26,29 @@ class Factors:
     """A monotone game's matrix, once shifted, needs no pivoting in any order (Vanderbei 1995). Others may.
 
     `balance` scales the rows, and inversely the columns, towards symmetry. That also takes negating the rows after
-    the first `variables`. Refinement against the matrix without its shift seeks the relative `residual`.
+    the first `variables`, and those numbered in `prices`. Refinement against the matrix without its shift seeks the
+    relative `residual`.
     """
 
     def __init__(
-        self, order: Ordering, values: np.ndarray, balance: np.ndarray, variables: int, residual: float
-    ) -> None:
+        self, order: Ordering, values: np.ndarray, balance: np.ndarray, variables: int, residual: float,
+        prices: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
         self._order, self._matrix, self._residual = order, order.pattern.csr(values), residual
         self._shifted = values + ELIMINATED_SHIFT * (order.pattern.rows == order.pattern.columns)
         self._pivoted, self._solver = False, None
         if np.isfinite(values).all():
-            self._solver = self._symmetric(balance, variables) or self._unsymmetric(0.0)
+            self._solver = self._symmetric(balance, variables, prices) or self._unsymmetric(0.0)
             if self._solver is None:
                 self._pivoted, self._solver = True, self._unsymmetric(_PIVOT_THRESHOLD)
 
-    def _symmetric(self, balance: np.ndarray, variables: int) -> _Solver | None:
+    def _symmetric(self, balance: np.ndarray, variables: int, prices: np.ndarray | None) -> _Solver | None:
         order, pattern = self._order, self._order.pattern
         if order.mirror is None:
             return None
         signed = np.r_[balance[:variables], -balance[variables:]]
+        if prices is not None:
+            signed[prices] *= -1
         values, (lower, kept) = self._shifted * signed[pattern.rows] / balance[pattern.columns], order.lower
         values, across = values[kept], values[order.mirror[kept]]
         if not (np.abs(values - across) <= _ASYMMETRY * np.abs(values)).all():
