@@ -42,7 +42,7 @@ class Power(Workload):
 class NamedPower(Power):
     """The example's `Model`, from its tables. The peer is our own solve of the form that is written by hand."""
 
-    peer_name, peer_module = "the same, indexed by hand", "pandas"
+    peer_name, peer_module, peer_loads_torch = "the same, indexed by hand", "pandas", True
 
     def __init__(self, hours: int) -> None:
         self.hours, self.title = hours, f"That market by name, over {hours} hours"
