@@ -24,6 +24,7 @@ LAYERS = [
     {"training", "_methods"},
     {"_solve"},
     {"_model", "_check", "plot", "distributed"},
+    {"_leader"},
     {"__init__"},
     {"_cli"},
     {"__main__"},

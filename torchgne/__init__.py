@@ -6,6 +6,7 @@ from types import ModuleType
 from . import constraints, games, optim
 from ._check import CheckReport, check
 from ._errors import CheckpointError, ConvergenceError, ConvergenceWarning
+from ._leader import StackelbergSolution, stackelberg
 from ._model import Model, ModelResult
 from ._solve import (
     CompiledSolver,
@@ -61,6 +62,7 @@ __all__ = [
     "PseudoGame",
     "RecedingHorizon",
     "Solution",
+    "StackelbergSolution",
     "Status",
     "Trainer",
     "Uniqueness",
@@ -81,6 +83,7 @@ __all__ = [
     "projected_gradient_norm",
     "regularized_exploitability",
     "solve",
+    "stackelberg",
 ]
 
 

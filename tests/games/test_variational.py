@@ -73,6 +73,18 @@ def test_a_production_economy():
     close(solution.profile, [3, 1, 1 / 6, 5 / 6])
 
 
+def test_outputs_in_the_millions():
+    """The oligopoly of Murphy, Sherali and Soyster (1982)."""
+
+    def field(outputs):
+        x = outputs / 1e6
+        total = x.sum(-1, keepdim=True)
+        marginal = tensor([10, 8, 6, 4, 2]) + (x / 5) ** (1 / tensor([1.2, 1.1, 1, 0.9, 0.8]))
+        return marginal - (5000 / total) ** (1 / 1.1) * (1 - x / total / 1.1)
+
+    close(field(tg.solve(VI(field, 5, [C.Box(0)])).profile), 0)
+
+
 SETS = {
     "box": [C.Box(0, 1)],
     "rows": [C.Box(-1), C.LinearInequality([1, 1, 1], 0.5)],
@@ -129,7 +141,7 @@ def test_a_batch_with_an_instance_that_has_no_solution():
     game = VI(lambda a: slopes * (a @ M.T + a**3) + q, 3, [C.Box(0)], batch_shape=(300,))
     solution = tg.solve(game, restarts=1)
     solved = solution.converged
-    assert (~solved).nonzero().tolist() == [[7]]
+    assert (~solved).nonzero().tolist() == [[7]] and solution.status[7] == "stalled"
     assert residual(solution.profile[solved], game.field(solution.profile)[solved]) < 1e-9
 
 
@@ -196,7 +208,11 @@ def test_a_function_gives_the_flows_of_the_same_formula():
 
 @pytest.mark.parametrize(
     ("link_time", "text"),
-    [(lambda v: 9 - v, "must not fall"), (lambda v: v.sum(-1), "shape of the flows"), (None, "give free_flow_time")],
+    [
+        (lambda v: 1 + v / (2.5 - v), "must not fall"),
+        (lambda v: v.sum(-1), "shape of the flows"),
+        (None, "give free_flow_time"),
+    ],
 )
 def test_bad_link_times(link_time, text):
     with pytest.raises((TypeError, ValueError), match=text):

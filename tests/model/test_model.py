@@ -125,6 +125,36 @@ def test_price_takers_meet_a_demand_that_depends_on_the_price():
     close(model.read(tg.compile(model.game())())["p"], 4)
 
 
+def test_isoelastic_demand_at_prices_far_from_the_start():
+    costs, worth = 100 * tensor([[1, 4, 2], [3, 2, 5]]), 100 * tensor([9, 12, 14])
+    model = tg.Model()
+    model.variable("x", shape=(2, 3), owner=["a", "b"], lower=0)
+    model.price("p", lambda v: v.x.sum(-2) - (worth / v.p) ** 2, shape=3, lower=0.1)
+    model.utility(["a", "b"], lambda v: ((v.p[..., None, :] - costs) * v.x).sum(-1))
+    model.inequality("supply", lambda v: 8 - v.x.sum(-1))
+    result = model.solve()
+    close(result["x"].sum(0), (worth / result["p"]) ** 2)
+    close(torch.minimum(result["x"], costs + result.prices["supply"][:, None] - result["p"]), 0)
+
+
+def test_a_result_outlives_a_change_of_data():
+    limit = torch.tensor(5)
+    model = duopoly(limit)
+    first = model.solve()
+    limit.fill_(9)
+    close(model.solve()["output"], [13 / 3, 7 / 3])
+    close(torch.stack([first.utilities["north"], first.slacks["cap"]]), [21, 0])
+    with pytest.raises(ValueError, match="data has changed"):
+        first.unique["output"]
+
+
+def test_a_sweep_that_is_as_long_as_another_axis():
+    model = duopoly(tensor([5, 9]))
+    model.inequality("each", lambda v: v.limit - v.output)
+    with pytest.raises(ValueError, match=r"'each' uses one instance's 'limit' in the others.*v.limit\[..., None\]"):
+        model.game()
+
+
 @pytest.mark.parametrize(("stock", "lower", "price"), [(2, 0, 3), (7, 0, 0), (7, None, -2)])
 def test_a_price_clears_its_market(stock, lower, price):
     model = tg.Model()
@@ -251,6 +281,7 @@ MISTAKES = {
     r"utility of 'east' must return the shape \(...\)": (
         lambda m: (m.variable("y", shape=24, owner="east"), m.utility("east", lambda v: v.y))
     ),
+    "constraint 'c' cannot be used": lambda m: (m.inequality("c", lambda v: max(v.output.unbind(-1))), m.solve()),
     "Write a <= b as b - a": lambda m: m.inequality("c", lambda v: v.output <= 3),
     "constraint 'c' cannot be evaluated": lambda m: m.inequality("c", lambda v: v.output * torch.ones(3)),
     "lists 3 players, but its first axis has 2": lambda m: m.variable("y", shape=2, owner=[1, 2, 3]),

@@ -36,6 +36,21 @@ def test_one_axis_is_repeated_along_the_others_and_gaps_may_be_filled():
     assert model.data("z", {"gas": 7}, index=PLANTS, fill=0).tolist() == [0, 7, 0]
 
 
+def test_data_takes_the_order_of_the_variable_with_its_axes():
+    model = tg.Model()
+    model.variable("x", index={"from": ["n", "s"], "to": ["n", "s"]}, owner="one")
+    costs = pd.Series([0, 1, 5, 0], pd.MultiIndex.from_product([["n", "s"]] * 2, names=["from", "to"]))
+    assert model.data("costs", costs.unstack().T).tolist() == [[0, 1], [5, 0]]
+    arcs = costs.index[1:3]
+    assert model.data("by_arc", costs.swaplevel(), index=arcs).tolist() == [1, 5]
+    assert model.data("by_end", pd.Series([1, 2], pd.Index(["n", "s"], name="to")), index=arcs).tolist() == [2, 1]
+    with pytest.raises(ValueError, match="axes of data 'own' in another order"):
+        model.data("plants", 0, index=PLANTS), model.data("hours", 0, index=HOURS), model.data("own", TABLE.T)
+        model.variable("y", index=[PLANTS, HOURS], owner="one")
+    with pytest.raises(ValueError, match="has the label 'gaz'"):
+        model.data("typo", {"gaz": 7, "coal": 1}, index=PLANTS, fill=0)
+
+
 def test_lines_between_nodes_are_one_axis():
     lines = pd.MultiIndex.from_tuples([("a", "b"), ("b", "c")], names=["from", "to"])
     limits = pd.DataFrame([[1, 2], [3, 4]], lines, HOURS).stack().reorder_levels([2, 1, 0]).iloc[::-1]

@@ -132,7 +132,7 @@ def test_quick_benchmark_checks_its_answers(monkeypatch):
     differences = [float(line.split("|")[5]) for line in training.splitlines()[1:] if "lower_bound" not in line]
     assert len(differences) == 8 and max(differences) < 1e-4
     errors = [float(row[3]) for row in rows if row[3].strip()]
-    assert len(errors) == 35 and max(errors) < 1e-8
+    assert len(errors) == 36 and max(errors) < 1e-8
 
 
 def test_a_peer_runs_without_torch(monkeypatch, tmp_path):

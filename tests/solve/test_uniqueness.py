@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import torch
 
 import torchgne as tg
 from tests.support.games import close, functional, tensor
 from tests.support.power import power_market
 from torchgne import constraints as C
+from torchgne.games._lowering import lower
 
 
 def tied_plants(tax, **options):
@@ -66,6 +68,42 @@ def test_random_null_spaces_in_any_units(seed):
     close(torch.autograd.grad(weights @ B @ solution.profile, target, retain_graph=True)[0], weights, 1e-6)
     with pytest.warns(tg.ConvergenceWarning, match="not locally unique"):
         solution.profile[0].backward()
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_no_entry_that_a_linear_program_can_move_is_called_unique(many, monkeypatch):
+    """A monotone complementarity problem's solutions form a polyhedron (Adler and Gale 1975)."""
+    if many:
+        monkeypatch.setattr("torchgne._core.active_system._ENUMERATED", 0)
+    found = 0
+    for seed in range(30):
+        draws, n = np.random.default_rng(seed), 4 + seed % 3
+        B, S = draws.integers(-1, 2, (n, 1 + seed % 2)), np.triu(draws.integers(-1, 2, (n, n)), 1)
+        M, kinds = 1.0 * (B @ B.T + S - S.T), draws.integers(0, 3, n)
+        x = 1.0 * (kinds == 0)
+        q = (kinds == 1) - M @ x
+        fixed = np.vstack([M + M.T, q])
+        ends = [[scipy.optimize.linprog(s * c, -M, q, fixed, fixed @ x) for s in (1, -1)] for c in np.eye(n)]
+        unique = np.array([not high.status and -high.fun - low.fun < 1e-7 for low, high in ends])
+        game = tg.VariationalInequality((M, q), n, [C.Box(0)])
+        claimed = tg.locally_unique(game, tg.solve(game, x, max_steps=0)).profile.numpy()
+        assert not (claimed & ~unique).any()
+        found += claimed.sum()
+    assert found > 50
+
+
+def test_a_sparse_jacobian_that_is_first_met_at_a_solution():
+    """Slopes that are all rounding there must not blind the check of its pattern."""
+    costs, size = 1 + 4 * torch.rand(12, 15, dtype=torch.float64), 12 * 15
+
+    def field(z):
+        flows, prices = z[..., :size].unflatten(-1, (12, 15)), z[..., size:]
+        margins = costs + 0.1 * flows.sum(-1, keepdim=True) - prices[..., None, :]
+        return torch.cat([margins.flatten(-2), flows.sum(-2) - 12 + prices], -1)
+
+    solution = tg.solve(tg.VariationalInequality(field, size + 15, [C.Box(0)]))
+    game = lower(tg.VariationalInequality(field, size + 15, [C.Box(0)]))
+    close(game.jacobian(solution.profile).full(), torch.func.jacrev(field)(solution.profile))
 
 
 def test_prices_of_redundant_rows_have_a_gradient_together():

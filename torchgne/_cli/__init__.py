@@ -34,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     run.add_argument(
         "game",
-        help="a name from `torchgne list`, FILE.nfg, or FILE.py:FACTORY for a function that returns a game",
+        help="a name from `torchgne list`, FILE.nfg, FILE.efg, or FILE.py:FACTORY for a function that returns a game",
     )
     run.add_argument("--all", action="store_true", help="list every equilibrium, or all that a search finds")
     run.add_argument("--solver", type=str.lower, choices=["auto", *SOLVERS], default="auto")

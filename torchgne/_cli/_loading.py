@@ -11,6 +11,8 @@ from .. import PseudoGame, games
 def load_game(spec: str) -> PseudoGame:
     if spec.lower().endswith(".nfg"):
         return games.NormalForm.from_nfg(spec)
+    if spec.lower().endswith(".efg"):
+        return games.SequenceForm.from_efg(spec)
     file, _, factory = spec.rpartition(":")
     if spec.lower().endswith(".py"):
         raise ValueError(f"name the function that returns the game, as in {spec}:make_game")

@@ -42,7 +42,7 @@ def print_summary(game: PseudoGame, solution: Solution, options: argparse.Namesp
 
 
 def _by_name(game: PseudoGame, profile: Tensor, indent: str) -> str:
-    if not isinstance(game, games.NormalForm) or game.batch_shape:
+    if not isinstance(game, (games.NormalForm, games.SequenceForm)) or game.batch_shape:
         return ""
     # A terminal may lack a name's characters.
     encoding = sys.stdout.encoding or "utf-8"
@@ -69,6 +69,10 @@ def as_json(game: PseudoGame, solution: Solution) -> dict[str, Any]:
     content = {"status": status, **{name: clean(getattr(solution, name).tolist()) for name in names}}
     if isinstance(game, games.NormalForm):
         content |= {"player_names": game.player_names, "strategy_names": game.strategy_names}
+    if isinstance(game, games.SequenceForm):
+        policy = game.policy(solution).items()
+        mixes = {name: {action: clean(share.tolist()) for action, share in own.items()} for name, own in policy}
+        content |= {"player_names": game.player_names, "policy": mixes}
     return content
 
 

@@ -25,6 +25,8 @@ _ERROR = 1e-5
 _PROJECTIONS, _DEFLATIONS = 4, 2
 # A price or a slack below this share of the solution's size counts as 0. The profile may be stored in float32.
 _WEAK = 1e-6
+# Up to this many such constraints, each mixture of kept and freed ones is factored.
+_ENUMERATED = 6
 
 
 class ActiveSystem:
@@ -71,22 +73,30 @@ class ActiveSystem:
             ry = select(self._singular, met_y, ry)
         return self._regularised(rx, ry)
 
-    def _null_space(self) -> Freedom:
-        def drawn(units: Tensor, seed: int) -> Tensor:
-            draws = 2 * fixed_uniform((SAMPLES, units.shape[-1]), units, seed=seed) - 1
-            return left_axis(draws, self.point.x.ndim - 1) * units
+    def _drawn(self, units: Tensor, seed: int) -> Tensor:
+        draws = 2 * fixed_uniform((SAMPLES, units.shape[-1]), units, seed=seed) - 1
+        return left_axis(draws, self.point.x.ndim - 1) * units
 
-        dx = drawn(self._x_unit, 61) * self.free
-        dy = drawn(self._y_unit, 62) * self.active.rows
+    def _directions(self, dx: Tensor, dy: Tensor, slopes: Tensor) -> Freedom:
+        units = self._x_unit, self._y_unit, self._slope_unit
+        return Freedom(*(Directions(move, unit.expand(move.shape[1:])) for move, unit in zip((dx, dy, slopes), units)))
+
+    def response(self, pushed: Tensor) -> Freedom:
+        """To a generic push on some free variables, and then some inactive rows."""
+        variables, rows = pushed.split([self.free.shape[-1], self.active.rows.shape[-1]], -1)
+        dx, dy = self._regularised(self._drawn(self._slope_unit, 66) * variables, self._drawn(self._y_unit, 67) * rows)
+        return self._directions(dx, dy, torch.where(self.free & ~variables, 0, self._slopes(dx, dy)))
+
+    def _null_space(self) -> Freedom:
+        dx = self._drawn(self._x_unit, 61) * self.free
+        dy = self._drawn(self._y_unit, 62) * self.active.rows
         for _ in range(_PROJECTIONS):
             back_x, back_y = self._regularised(*self._apply(dx, dy))
             dx = (dx - back_x) * self.free
             dy = (dy - back_y) * self.active.rows
             if not ((dx.abs() > STILL**1.5 * self._x_unit).any() | (dy.abs() > STILL**1.5 * self._y_unit).any()):
                 break
-        moves = dx, dy, torch.where(self.free, 0, self._slopes(dx, dy))
-        units = self._x_unit, self._y_unit, self._slope_unit
-        return Freedom(*(Directions(move, unit.expand(move.shape[1:])) for move, unit in zip(moves, units)))
+        return self._directions(dx, dy, torch.where(self.free, 0, self._slopes(dx, dy)))
 
     def conditioning(self) -> tuple[Tensor, Tensor]:
         """The instances whose variables respond in proportion to a push, and those whose multipliers do as well."""
@@ -160,25 +170,50 @@ def linearised(problem: Problem, x: Tensor, y: Tensor, held: Tensor | None, *, d
 
 
 def _holding(active: ActiveSet, problem: Problem, x: Tensor, held: Tensor) -> ActiveSet:
-    low = x <= problem.region.lower
+    low = x - problem.region.lower <= problem.region.upper - x
     return ActiveSet(torch.where(held, low, active.at_lower), torch.where(held, ~low, active.at_upper), active.rows)
 
 
-def freedom_of(problem: Problem, y: Tensor, system: ActiveSystem, held: Tensor | None) -> Freedom:
-    """That of the system, and of those with all weak constraints let go, or all kept. They are tight at a price of 0.
+class Weak:
+    """The bounds and rows that are tight at a price of 0. A continuum may leave any of them, or put a price on it."""
 
-    The first frees the variables of a continuum that ends here, and the second its multipliers.
-    """
-    point, scales, active, region = system.point, system.scales, system.active, problem.region
-    x, size = point.x, _WEAK * problem.size(point, scales).unsqueeze(-1)
-    bounds = ((x <= region.lower) ^ (x >= region.upper)) & (held is None or ~held)
-    bounds = bounds & (point.stationarity(y).abs() <= size * scales.slope_squares.sqrt())
-    rows = point.values.maximum(y * scales.row_scale) <= size * scales.value_squares.sqrt()
-    rows = rows & ~problem.equality & (point.rows.absolute().apply(torch.ones_like(x)) > 0)
-    loose = ActiveSet(active.at_lower & ~bounds, active.at_upper & ~bounds, active.rows & ~rows)
-    tight = replace(_holding(active, problem, x, bounds), rows=active.rows | rows)
-    freedom = system.freedom
-    for other in (loose, tight):
-        if not all(map(torch.equal, vars(other).values(), vars(active).values())):
-            freedom = freedom.extended(ActiveSystem(point, system.jacobian, other, scales).freedom)
-    return freedom
+    def __init__(self, problem: Problem, y: Tensor, system: ActiveSystem, held: Tensor | None) -> None:
+        self._problem = problem
+        self._system = system
+        point, scales, region = system.point, system.scales, problem.region
+        x, size = point.x, _WEAK * problem.size(point, scales).unsqueeze(-1)
+        gaps = (x - region.lower).minimum(region.upper - x) * scales.curvature
+        bounds = gaps.maximum(point.stationarity(y).abs()) <= size * scales.slope_squares.sqrt()
+        bounds = bounds & (region.lower < region.upper) & (held is None or ~held)
+        rows = point.values.maximum(y * scales.row_scale) <= size * scales.value_squares.sqrt()
+        rows = rows & ~problem.equality & (point.rows.absolute().apply(torch.ones_like(x)) > 0)
+        self._mask = torch.cat([bounds, rows], -1)
+
+    def _keeping(self, kept: Tensor) -> ActiveSystem:
+        """The system with these weak constraints active, and the other weak ones not."""
+        system, active, x = self._system, self._system.active, self._system.point.x
+        sizes = [x.shape[-1], active.rows.shape[-1]]
+        (bounds, rows), (held, tight) = self._mask.split(sizes, -1), (self._mask & kept).split(sizes, -1)
+        loose = ActiveSet(active.at_lower & ~bounds, active.at_upper & ~bounds, (active.rows & ~rows) | tight)
+        other = _holding(loose, self._problem, x, held)
+        if all(map(torch.equal, vars(other).values(), vars(active).values())):
+            return system
+        return ActiveSystem(system.point, system.jacobian, other, system.scales)
+
+    def freedom(self, *, thorough: bool) -> Freedom:
+        """That of the system, and of those with all let go, or all kept. If `thorough`, no direction is missed."""
+        freedom, mask = self._system.freedom, self._mask
+        if not mask.any():
+            return freedom
+        mixtures, counts = [~mask, mask], mask.sum(-1)
+        if thorough:
+            ranks = (mask.cumsum(-1) - 1).clamp(0, _ENUMERATED)
+            most = int(counts.masked_fill(counts > _ENUMERATED, 0).max())
+            mixtures += [(number >> ranks) % 2 == 1 for number in range(1, 2**most - 1)]
+        for kept in mixtures:
+            if (other := self._keeping(kept)) is not self._system:
+                freedom = freedom.extended(other.freedom)
+        if thorough and (counts > _ENUMERATED).any():
+            # Too many to try each mixture. All of them keep to the other conditions, so those alone bound the moves.
+            freedom = freedom.extended(self._keeping(~mask).response(mask).only(counts > _ENUMERATED))
+        return freedom

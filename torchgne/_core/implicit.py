@@ -6,6 +6,7 @@ right, so autograd needs no rule of its own, and all of its modes work. Where J 
 move, which gives the right derivatives to every output that is the same in all solutions nearby.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from . import autodiff, transforms
-from .active_system import ActiveSystem, freedom_of, linearised
+from .active_system import ActiveSystem, Weak, linearised
 from .problem import Problem
 from .region import Region
 from .surrogates import borrow_derivatives, isolated, limit_order
@@ -32,6 +33,14 @@ BEYOND_ORDER = (
 _KINK_POWER, _SAME_POWER = 0.7, 0.4
 # The longer of the two steps is this many times the shorter, and stays within a quarter of the way to a bound.
 _LONGER = 64
+
+
+class Search(enum.Enum):
+    """For the continua that only end at the solution. There is none where it is known not to be unique."""
+
+    NONE = enum.auto()
+    QUICK = enum.auto()
+    ALL = enum.auto()
 
 
 @dataclass
@@ -59,20 +68,22 @@ def provided_order() -> int:
 
 def attach(
     problem: Problem, x: Tensor, y: Tensor, region: Region, stationarity: Callable[[Tensor, Tensor], Tensor],
-    keep: Tensor, held: Tensor | None = None, *, degenerate: bool = False, smooth: bool = False,
+    keep: Tensor, held: Tensor | None = None, *, search: Search = Search.QUICK, smooth: bool = False,
 ) -> Attached:  # fmt: skip
     """Gives a solution its derivatives, in the instances `keep`. The variables `held` stay on their bounds.
 
     `region` and the residual `stationarity(x, y)` carry the data's graph. `problem` carries none.
-    If `x` is known to be `degenerate`, no continuum is sought that only ends there.
     Unless the problem is known to be `smooth`, an instance on a kink gets no derivatives.
     """
     with autodiff.no_graph():
-        found = linearised(problem, x, y, held, degenerate=degenerate)
+        found = linearised(problem, x, y, held, degenerate=search is Search.NONE)
         system = found.system
         regular = keep & found.regular & (smooth or ~_on_kink(problem, x, y, system))
         priced = regular & found.priced
-        freedom = (system.freedom if degenerate else freedom_of(problem, y, system, held)).only(regular)
+        freedom = system.freedom
+        if search is not Search.NONE:
+            freedom = Weak(problem, y, system, held).freedom(thorough=search is Search.ALL)
+        freedom = freedom.only(regular)
         inside = _off_bounds(problem, x, system)
         units = join([system.scales.slope_squares, system.scales.value_squares], x).sqrt()
         rounding = problem.eps**AGREEMENT_POWER * problem.size(system.point, system.scales).unsqueeze(-1) * units

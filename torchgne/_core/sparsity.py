@@ -12,6 +12,7 @@ from torch import Tensor
 from . import autodiff, detection
 from .sparse import Pattern, Sparse, indices, inverse_order, on_host
 from .tensors import WIDE, finite_or_zero, fixed_uniform, largest
+from .tolerances import ATTAINABLE
 
 # Maps `v`, `(m,)`, to `v'M` for a batch of matrices, `(..., W)`.
 Product = Callable[[Tensor], Tensor]
@@ -48,6 +49,8 @@ class Sparsity:
         if self.pattern is None:
             self._widest = _WIDEST_BORDER * bordered
             sizes = finite_or_zero(sizes.abs()).reshape(-1, sizes.shape[-1]).amax(0)
+            # A slope that is all rounding, as at a solution, would get a weight that hides every other row's errors.
+            sizes = sizes * (sizes > ATTAINABLE * sizes.max())
             typical = sizes[sizes > 0].median() if sizes.any() else 1
             self._weights = torch.where(sizes > 0, sizes, typical).reciprocal()
         weights = self._weights

@@ -20,6 +20,7 @@ SAMPLES = 2
 STILL = 1e-7
 # The share of its terms to which an output's change must cancel. A cotangent may have been computed in float32.
 _CANCELLED = 1e-5
+DIFFERS = "The output differs from one equilibrium to the next"
 
 
 @dataclass
@@ -107,7 +108,7 @@ class _Guard(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         changes = Directions(*ctx.saved_tensors).change(grad)
         varies = changes[:SAMPLES].any(0)
-        _warn(varies, f"{ctx.fault}. The output differs between them, so it gets a zero gradient")
+        _warn(varies, f"{ctx.fault}. {DIFFERS}, so it gets a zero gradient")
         _warn(changes.any(0) & ~varies, f"{ctx.fault}, or lies on a kink. The output's gradient holds on one side only")
         return torch.where(varies.unsqueeze(-1), 0, grad), None, None, None
 

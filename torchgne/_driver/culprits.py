@@ -1,5 +1,7 @@
 """Says by name where a model's first failed instance fails."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from .._certify.feasibility import conflict
 from .._certify.profile import Profile
 from .._certify.status import Status
 from .._certify.verdict import Verdict
+from .._core import autodiff
 from .._core.sparse import on_host
 from .._core.tensors import WIDE, finite_or_zero
 from .._lowered.game import LoweredGame
@@ -22,7 +25,10 @@ def remarks(verdict: Verdict, game: LoweredGame) -> tuple[str, ...] | None:
     if names is None or not failed.any():
         return None
     first = tuple(failed.nonzero()[0].tolist())
-    text = _culprit(verdict, game, names, first)
+    text = ""
+    # The user's code may refuse the point at which a method gave up.
+    with contextlib.suppress(*autodiff.REFUSALS):
+        text = _culprit(verdict, game, names, first)
     where = f"at {first[0] if len(first) == 1 else first}, " if first else ""
     return (f"{where}{text}",) if text else None
 
@@ -43,6 +49,8 @@ def _culprit(verdict: Verdict, game: LoweredGame, names: Names, first: tuple[int
     if not (gains > 0).any():
         return ""
     player = int(gains.argmax())
+    if (price := names.market_of(player)) is not None:
+        return f"the market of {price!r} does not clear. Give that price a start, or bounds, near its likely size"
     work = ((profile.x - response) * profile.field)[first].nan_to_num(0.0).masked_fill(game.layout.owner != player, 0)
     moved = names.variables(on_host((work >= work.max() / 2) & (game.layout.owner == player)))
     return f"{names.players[player]!r} gains the most, by changing {'; '.join(moved)}"

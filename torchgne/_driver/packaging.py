@@ -1,6 +1,7 @@
 """Turns a verdict into the `Solution` that users see."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -21,6 +22,11 @@ def solution_of(verdict: Verdict, game: LoweredGame) -> Solution:
     """`verdict` has the batch axes that the solution is to have."""
     dtype = game.dtype
     general = verdict.y.ndim > verdict.profile.ndim
+    if game.payoffs.operator:
+        # Its gains are linear, and so have no bound at most points that are no solution. That shows nothing.
+        verdict = replace(
+            verdict, status=verdict.status.masked_fill(verdict.has(Status.UNBOUNDED), CODES[Status.STALLED])
+        )
     return Solution(
         profile=verdict.profile.clone(),
         exploitability=rounded(verdict.upper, dtype, math.inf),

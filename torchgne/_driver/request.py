@@ -124,6 +124,12 @@ class Request:
         found = self.game.source.suggested_start()
         return None if found is None else (found[0].detach().clone(), _row_multipliers(self.game, *found))
 
+    @cached_property
+    def equivalent(self) -> tuple[Tensor, Tensor | None] | None:
+        """The same from another form of the game, with NaN where that is not solved either."""
+        found = self.game.source.equivalent_solution()
+        return None if found is None else (found[0], _row_multipliers(self.game, *found))
+
     def select(self, index: Tensor) -> LoweredGame:
         """The instances `index` of the flattened batch."""
         game = self.game.select(self.batch, index, may_guess=self.may_guess)

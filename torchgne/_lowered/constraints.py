@@ -16,6 +16,7 @@ from .._core.region import Region
 from .._core.selection import Selection
 from .._core.simplices import Simplices, fixes_sums
 from .._core.tensors import fixed_uniform, join
+from .._core.treeplex import treeplex_of
 
 
 @dataclass
@@ -175,8 +176,8 @@ class ConstraintSet:
         return self._split([block for block in self.region.blocks if not block.is_smooth])
 
     def sum_split(self) -> tuple[Region, Region]:
-        """The box with the rows that fix a player's sum; and the remaining rows."""
-        return self._split([block for block in self.region.blocks if fixes_sums(block)])
+        """The box with the rows that fix a player's sum, or those of a tree; and the remaining rows."""
+        return self._split([block for block in self.region.blocks if fixes_sums(block) or treeplex_of(block)])
 
     def _split(self, first: Sequence[Block]) -> tuple[Region, Region]:
         region = self.region

@@ -10,6 +10,9 @@ class Names(Protocol):
     @property
     def players(self) -> Sequence[str]: ...
 
+    def market_of(self, player: int) -> str | None:
+        """The price that this player stands for, if they are none of the model's own."""
+
     def variables(self, mask: Array) -> list[str]:
         """Those of the entries `(D,)` of a profile: one text for each block of variables that has any."""
 

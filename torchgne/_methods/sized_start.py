@@ -10,7 +10,7 @@ from .sizing import at_turning_point
 
 class SizedStart(Fallback):
     def propose(self, task: Task) -> Iteration | None:
-        usable = task.narrowed(~task.best.concave & ~task.lacks_feasible_point)
+        usable = task.narrowed(~task.lacks_feasible_point)
         if usable is None:
             return None
         start, factor = at_turning_point(usable.game, default_start(usable.game, None, usable.batch))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -33,7 +33,7 @@ def numbers(data: Any, batch: Axes, axes: Axes, subject: str, *, fill: float | N
             raise ValueError(
                 f"{subject} must broadcast to the shape (..., {', '.join(map(str, shape))}), got {tuple(values.shape)}"
             )
-        return values
+        return data if isinstance(data, Tensor) else values
     places = positions(data, (*batch, *axes), subject, complete=fill is None)
     values = _values(data, subject)
     found = values[places] if fill is None else torch.where(places < 0, fill, values[places])
@@ -63,27 +63,44 @@ def _values(data: Any, subject: str) -> Tensor:
 
 
 def own_axes(data: Any, known: Sequence[Axis], subject: str) -> Axes:
-    """Those among the `known` that have the labels of the data."""
+    """Those among the `known` that have the labels of the data, or else the names of its levels."""
     found = []
     for level in _levels(data, known):
-        alike = [axis for axis in known if _may_be(level.axis, axis) and set(axis.labels) == set(level.axis.labels)]
-        if not alike:
+        possible = [axis for axis in known if _may_be(level.axis, axis)]
+        alike = [axis for axis in possible if set(axis.labels) == set(level.axis.labels)]
+        named = [axis for axis in possible if axis.is_named and axis.names == level.axis.names]
+        if not alike and len(named) != 1:
             raise ValueError(
                 f"{subject} has the labels {level.axis}, which are those of no axis so far. Give it an index: labelled "
                 "data is never taken by position."
             )
-        found.append(alike[0])
+        # The two sides of a square table may have an axis each.
+        found.append(next((axis for axis in alike or named if axis not in found), (alike or named)[0]))
     return tuple(found)
 
 
 def positions(data: Any, axes: Axes, subject: str, *, complete: bool) -> Tensor:
     """For each cell, its place in the flattened data, or -1. An axis that the data lacks has size 1."""
     levels = _levels(data, axes)
+    given = {level.axis.names for level in levels if level.axis.is_named} - {axis.names for axis in axes}
+    for number, axis in enumerate(axes):
+        parts = [k for k, name in enumerate(axis.names) if (name,) in given]
+        if len(parts) == 1:
+            # It has one level of this axis, as a tax by origin has of the arcs.
+            part = [cast(tuple, label)[parts[0]] for label in axis.labels]
+            place = {label: k for k, label in enumerate(dict.fromkeys(part))}
+            narrow = Axis(list(place), (axis.names[parts[0]],))
+            coarse = positions(data, (*axes[:number], narrow, *axes[number + 1 :]), subject, complete=complete)
+            return coarse.index_select(number, torch.tensor([place[label] for label in part], device="cpu"))
     matches = _matched(levels, axes, subject, complete)
     cells = np.zeros((len(axes), len(levels[0].rows)), np.int64)
     for level, number in zip(levels, matches):
         place = {label: k for k, label in enumerate(axes[number].labels)}
         cells[number] = np.array([place.get(label, -1) for label in level.axis.labels], np.int64)[level.rows]
+        if not complete and (cells[number] < 0).any():
+            # Filling would hide a misspelt label.
+            odd = level.axis.labels[level.rows[cells[number].argmin()]]
+            raise ValueError(f"{subject} has the label {odd!r}, which {axes[number]} lacks")
     used = np.flatnonzero((cells >= 0).all(0))
     shape = [len(axis) if number in matches else 1 for number, axis in enumerate(axes)]
     flat = np.ravel_multi_index(tuple(cells[:, used]), shape)
@@ -109,9 +126,10 @@ def _levels(data: Any, axes: Sequence[Axis]) -> list[_Level]:
 
 def _split(side: Axis, rows: Array, axes: Sequence[Axis]) -> list[_Level]:
     """One level for each part of a label, except where an axis has several of them together."""
-    if len(side.names) == 1 or any(side.labels[0] in axis.labels for axis in axes if side.labels):
-        return [_Level(side, rows)]
     joint = [axis.names for axis in axes if len(axis.names) > 1 and axis.is_named and {*axis.names} <= {*side.names}]
+    whole = not joint and any(_may_be(side, axis) and side.labels[0] in axis.labels for axis in axes if side.labels)
+    if len(side.names) == 1 or whole:
+        return [_Level(side, rows)]
     groups = [[side.names.index(name) for name in names] for names in dict.fromkeys(joint)]
     groups += [[k] for k in range(len(side.names)) if not any(k in group for group in groups)]
 

@@ -13,7 +13,7 @@ from ..games import _probes
 from .axes import bare, listed, shape_of
 from .game import ModelGame, Parts, Row, as_given
 from .rows import Bounds, OfProfile, constraint_of
-from .shapes import inspect
+from .shapes import inspect, require_own_data
 from .variables import Function, Variable, Variables, unknown
 
 
@@ -33,7 +33,7 @@ def build(
         }
         shapes |= {name: data[name].shape[: max(0, data[name].ndim - count)] for name, count in events.items()}
         first = Region(lower.reshape(-1, lower.shape[-1])[0], upper.reshape(-1, upper.shape[-1])[0], [])
-        reader = _Reader(variables, _probes.inside(first, torch.Size(), 1)[0].to(like), common_batch(shapes))
+        reader = _Reader(variables, _probes.inside(first, torch.Size(), 1)[0].to(like), common_batch(shapes), events)
         parts = reader.inspected(parts)
     if parts.batch and shape_of(parts.batch) != reader.batch:
         raise ValueError(
@@ -65,7 +65,8 @@ def build(
 class _Reader:
     """Inspects functions one after the other. The `batch` grows with the tensors that they capture."""
 
-    def __init__(self, variables: Variables, point: Tensor, batch: torch.Size) -> None:
+    def __init__(self, variables: Variables, point: Tensor, batch: torch.Size, events: Mapping[str, int]) -> None:
+        self._events = events
         self._variables = variables
         self._point = point
         self.batch = batch
@@ -73,6 +74,7 @@ class _Reader:
 
     def _function(self, function: Function) -> Function:
         found = inspect(function, self._variables, self._point, self.batch)
+        require_own_data(found, self._variables, self._point, self._events)
         self.batch = common_batch({function.subject: found.batch, "the model": self.batch})
         self.reads[function.subject] = found.reads & self._variables.axes.keys()
         return found.function

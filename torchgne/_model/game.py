@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import broadcasting
+from .._core import autodiff, broadcasting, deadline
 from .._core.arrays import Array
+from .._core.sparse import indices
+from .._solve._solve import solve_quietly
 from ..constraints import Constraint
 from ..constraints._nonlinear import Nonlinear
-from ..games import FunctionalGame
+from ..games import FunctionalGame, VariationalInequality
 from .axes import Axes, entry
 from .rows import OfProfile
 from .variables import Function, UnknownName, Variables, View, unknown
@@ -97,6 +99,28 @@ class ModelGame(FunctionalGame):
         values, order = torch.cat(columns, -1), self._buffers["_columns"]
         return values if order is None else values.index_select(-1, order)
 
+    def _equivalent_solution(self) -> tuple[Tensor, Tensor] | None:
+        """As an operator in which each market reads its own price. That is monotone if the markets are."""
+        places, read = self.variables.places, np.arange(sum(self.dims))
+        for name in self._parts.markets:
+            read[places.get(as_given(name), places[name])] = places[name]
+        if (read == np.arange(len(read))).all():
+            return None
+        index = indices(read, self.device)
+
+        def field(a: Tensor) -> Tensor:
+            point = a.index_select(-1, index)
+            with torch.enable_grad():
+                slopes = autodiff.attached_gradient(lambda b: self._deviation_values(point, b), point)
+            return a - point - slopes
+
+        options: dict[str, Any] = {"batch_shape": self.batch_shape, "dtype": self.dtype, "device": self.device}
+        operator = VariationalInequality(field, self.dims, self._declared_constraints(), **options)
+        left = deadline.remaining()
+        found = solve_quietly(operator, None, restarts=0, time_limit=left if left < np.inf else None, progress=False)
+        profile = found.profile.index_select(-1, index)
+        return profile.masked_fill(~found.converged.unsqueeze(-1), torch.nan), found.multipliers
+
     def axes_of(self, name: str) -> Axes:
         """Those of a variable or a price."""
         if name not in self.variables.axes:
@@ -136,6 +160,10 @@ class _Names:
     @property
     def players(self) -> list[str]:
         return [str(player) for player in self._variables.players]
+
+    def market_of(self, player: int) -> str | None:
+        own = self._variables.players[player]
+        return next((name for name in self._parts.markets if own in (name, as_given(name))), None)
 
     def variables(self, mask: Array) -> list[str]:
         blocks = ((name, mask[places]) for name, places in self._variables.places.items())

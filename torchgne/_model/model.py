@@ -44,6 +44,8 @@ class Model:
         self._like = torch.empty(0, dtype=dtype, device=device)
         self._batch = axes_of(batch, batch_shape, "batch") or ()
         self._known: list[Axis] = list(self._batch)
+        self._orders: list[Axes] = []
+        self._guessed: dict[str, Axes] = {}
         self._kinds: dict[str, str] = {}
         self._variables: list[Variable] = []
         self._data: dict[str, Tensor] = {}
@@ -100,7 +102,7 @@ class Model:
             values: a tensor, which keeps its gradient, or an array. Or a Series, a DataFrame or a dict: those are
                 aligned by their labels, and repeated along the axes that they lack.
             index, shape: its axes. Further ones on the left are a batch. Labelled data has by default those axes of
-                the model so far that have its labels.
+                the model so far that have its labels, in the order of the first variable or row with just those.
             fill: the value for the labels that it lacks, which are otherwise an error.
         """
         subject = self._subject(name, "data")
@@ -108,6 +110,9 @@ class Model:
         if axes is None and alignment.is_labelled(values):
             found = alignment.own_axes(values, self._known, subject)
             axes = tuple(axis for axis in found if not any(axis is other for other in self._batch))
+            # Functions combine it by position with what has the same axes.
+            axes = next((other for other in self._orders if _are_permuted(axes, other)), axes)
+            self._guessed[name] = axes
         tensor = self._tensor(values, axes or (), subject, fill)
         if axes is not None:
             event = shape_of(axes)
@@ -201,10 +206,14 @@ class Model:
     def _axes(self, index: Any, shape: Any, subject: str) -> Axes | None:
         axes = axes_of(index, shape, subject)
         require_one_order(axes or (), self._known, subject)
+        for name, own in self._guessed.items():
+            if axes and axes not in self._orders and _are_permuted(axes, own):
+                raise ValueError(f"{subject} has the axes of data {name!r} in another order. Give that data an index.")
         return axes
 
     def _note(self, name: str, kind: str, axes: Axes) -> None:
         self._kinds[name] = kind
+        self._orders.append(axes)
         self._known += [axis for axis in axes if axis.labelled and axis not in self._known]
         self._game = None
 
@@ -219,6 +228,7 @@ class Model:
         shape = common_batch({f"lower of {name!r}": low.shape, "upper": high.shape, "its index": shape_of(axes)})
         # 0.1 in float64 lies below 0.1 in float32, yet a user who gives both means them equal.
         coarse = low.dtype if low.dtype != torch.float64 else high.dtype
+        coarse = coarse if coarse.is_floating_point else torch.float64
         first, last = (side.detach().to("cpu", coarse) for side in (low, high))
         empty = ((first > last) | (first == math.inf) | (last == -math.inf)).expand(shape).flatten()
         if empty.any():
@@ -239,6 +249,10 @@ class Model:
     def __repr__(self) -> str:
         kinds = {kind: [name for name in self._kinds if self._kinds[name] == kind] for kind in self._kinds.values()}
         return f"Model({'; '.join(kind + ': ' + ', '.join(names) for kind, names in kinds.items())})"
+
+
+def _are_permuted(first: Axes, second: Axes) -> bool:
+    return len(first) == len(second) and all(first.count(axis) == second.count(axis) for axis in first)
 
 
 def _function(subject: str, code: Any, axes: Axes | None) -> Function:

@@ -1,14 +1,15 @@
 """A solution, read by name."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import autodiff
+from .._core import autodiff, broadcasting
 from .._core.caching import cached_property
-from .._core.tensors import WIDE, fixed_uniform, largest, left_axis
+from .._core.tensors import WIDE, finite_or_zero, fixed_uniform, largest, left_axis
 from .._driver.solution import Solution
 from .._solve import Uniqueness, locally_unique
 from ..games._lowering import lower
@@ -52,8 +53,8 @@ class _ByName(Mapping[Any, Tensor]):
 class ModelResult:
     """A solution of a `Model`. `result["output"]` is a variable or a price, of shape `(*batch, *index)`.
 
-    Values, prices, utilities and slacks carry gradients. The last two, `binding` and `unique` are worked out when
-    asked for, from the model's data as it is then.
+    Values, prices, utilities and slacks carry gradients. `binding`, `unique` and `evaluate` need the data that it was
+    solved with, so ask for them before you change any in place.
 
     Attributes:
         solution: the `Solution`, which has the verdict.
@@ -74,8 +75,30 @@ class ModelResult:
         self.solution = solution
         self._game = game
         self._weights = weights
+        self._tracked = torch.is_grad_enabled()
         self._parts = game._parts
         self._rows = [*game._parts.markets, *game._parts.rows]
+        # The user's code may refuse the point of an instance that failed.
+        with contextlib.suppress(*autodiff.REFUSALS):
+            self._outcomes  # noqa: B018
+
+    def _measured(self) -> tuple[Tensor, dict[str, Tensor]]:
+        profile = self.solution.profile
+        return self._game(profile), {name: self._game.slack(name, profile) for name in self._rows}
+
+    @cached_property
+    def _outcomes(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """The utilities and the slacks, from before the data could change."""
+        return self._measured()
+
+    def _require_same_data(self) -> None:
+        # The graph decides the order of some sums.
+        with torch.set_grad_enabled(self._tracked):
+            then, now = ([utilities, *slacks.values()] for utilities, slacks in (self._outcomes, self._measured()))
+        with autodiff.no_graph():
+            size = largest(finite_or_zero(self.solution.profile).abs().flatten())
+            if not all(broadcasting.agree(old.flatten(), new.flatten(), size) for old, new in zip(then, now)):
+                raise ValueError("the model's data has changed since this result was made. Ask before, or solve anew.")
 
     def __getitem__(self, name: str) -> Tensor:
         return self.values[name]
@@ -91,7 +114,7 @@ class ModelResult:
     def utilities(self) -> Mapping[Hashable, Tensor]:
         """Each player's."""
         values, number = (
-            self._game(self.solution.profile),
+            self._outcomes[0],
             {name: k for k, name in enumerate(self._game.variables.players)},
         )
         players = [player for utility in self._parts.utilities for player in utility.players]
@@ -108,7 +131,7 @@ class ModelResult:
     @property
     def slacks(self) -> Mapping[str, Tensor]:
         """The values of the functions of the constraints and prices."""
-        return _ByName("constraint or price", self._rows, lambda name: self._game.slack(name, self.solution.profile))
+        return _ByName("constraint or price", self._rows, self._outcomes[1].__getitem__)
 
     @property
     def binding(self) -> Mapping[str, Tensor]:
@@ -126,6 +149,7 @@ class ModelResult:
         Args:
             function: it gets the batch axes too.
         """
+        self._require_same_data()
         return function(View(self._game.variables, self.solution.profile))
 
     def table(self, name: Any, of: str | None = None, *, index: Any = None) -> Any:
@@ -198,6 +222,7 @@ class ModelResult:
 
     def _binds(self, name: str) -> Tensor:
         game, variables = self._game, self._game.variables
+        self._require_same_data()
         with autodiff.no_graph():
             a = self.solution.profile.detach()
             if name not in self._rows:
@@ -213,6 +238,7 @@ class ModelResult:
 
     @cached_property
     def _uniqueness(self) -> Uniqueness:
+        self._require_same_data()
         return locally_unique(self._game, self.solution, weights=self._weights)
 
     def _is_unique(self, name: str) -> Tensor:

@@ -24,6 +24,7 @@ from .._core.tensors import WIDE, cast, fixed_uniform, register
 from .._lowered.constraints import Compiled
 from ..constraints import Constraint, Equality, Inequality
 from ..constraints._frame import Frame
+from ..constraints._nonlinear import Nonlinear
 from ..constraints._rows import limited
 from .variables import Function, Variable, Variables, View
 
@@ -79,7 +80,23 @@ def constraint_of(values: OfProfile, players: Iterable[int] | None, equality: bo
     except (*broadcasting.SHAPE_ERRORS, *autodiff.REFUSALS):
         # It needs profiles with the batch's axes, or has no value at 0.
         pass
-    return (Equality if equality else Inequality)(values, players)
+    return (_Equality if equality else _Inequality)(values, players)
+
+
+class _Named(Nonlinear):
+    g: OfProfile
+
+    @property
+    def _label(self) -> str:
+        return self.g.function.subject
+
+
+class _Inequality(_Named, Inequality):
+    pass
+
+
+class _Equality(_Named, Equality):
+    pass
 
 
 class AffineRows(Constraint):

@@ -1,7 +1,7 @@
 """Finds the shapes of a model's functions, and the batch axes of the tensors that they capture."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,6 +74,27 @@ def inspect(function: Function, variables: Variables, point: Tensor, batch: torc
         elif not leading:
             return Inspected(replace(function, axes=bare(result.shape)), leading, reads)
     raise failures[0]
+
+
+def require_own_data(found: Inspected, variables: Variables, point: Tensor, events: Mapping[str, int]) -> None:
+    """A sweep that is as long as another axis broadcasts along that one, with no error. So change one instance."""
+    function, batch = found.function, found.batch
+    for name in sorted(found.reads & events.keys()):
+        data = View(variables, point)[name].detach()
+        own = data.shape[: data.ndim - events[name]]
+        if own != batch or batch.numel() < 2:
+            continue
+        changed, results = data.clone(), []
+        changed[(0,) * len(own)] += (1 + changed[(0,) * len(own)].abs()) / 8
+        for values in (data, changed):
+            view = View(variables, point.expand(*batch, -1))
+            view._read[name] = values
+            results.append(function.result(view).reshape(batch.numel(), -1)[1:])
+        if not broadcasting.agree(*results):
+            raise ValueError(
+                f"{function.subject} uses one instance's {name!r} in the others. Its batch axes come first, so give it "
+                f"those that it lacks on the right, as in v.{name}[..., None]."
+            )
 
 
 def _batches(function: Function, variables: Variables, point: Tensor, batch: torch.Size) -> Iterator[torch.Size]:

@@ -135,6 +135,9 @@ class Function:
         except (TypeError, RuntimeError, ValueError) as error:
             if _involves_pandas(error):
                 raise TypeError(f"{self.subject} {_PANDAS}") from error
+            if isinstance(error, TypeError):
+                hint = " Inside a function, index by position, not by label." * ("'str'" in str(error))
+                raise TypeError(f"{self.subject}: {error}.{hint}") from error
             raise
         if is_pandas(result):
             raise TypeError(f"{self.subject} {_PANDAS}")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._certify.verdict import Verdict
 from .._core import autodiff, broadcasting, comparisons, custom_functions, surrogates, transforms
+from .._core.implicit import Search
 from .._core.tensors import WIDE, fixed_uniform
 from .._core.uniqueness import guarded
 from .._driver.request import Request, scaled_weights
@@ -91,7 +92,8 @@ def _attach(solution: Solution, verdict: Verdict, request: Request) -> Solution:
     game, solved = source.weighted(scaled), verdict.converged | verdict.local
     with autodiff.no_graph():
         outcomes = _outcome_slopes(source, verdict.profile.to(WIDE))
-    sensitivity = Sensitivity(source, game, verdict.profile, verdict.y, solved, verdict.concave, outcomes is not None)
+    search = Search.QUICK if outcomes is None else Search.NONE
+    sensitivity = Sensitivity(source, game, verdict.profile, verdict.y, solved, verdict.concave, search)
     found = sensitivity.found
     _warn(
         solved & ~found.regular,

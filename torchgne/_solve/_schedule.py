@@ -14,6 +14,7 @@ from .._methods.active_set import ActiveSet
 from .._methods.base import Method
 from .._methods.compiled import Compiled
 from .._methods.dynamics import BestResponseDynamics
+from .._methods.equivalent import EquivalentForm
 from .._methods.filling import Filling
 from .._methods.first_order import FirstOrderFallback
 from .._methods.first_run import FirstRun
@@ -69,6 +70,7 @@ SCHEDULE = (
     Stage("sparse affine",       SparseAffine(),                  NEW),
     Stage("first run",           FirstRun(),                      NEW),
     Stage("given start",         GivenStart(),                    RUN),
+    Stage("equivalent form",     EquivalentForm(),                FAILED),
     Stage("other kinks",         OtherKinks(),                    FAILED),
     Stage("filling",             Filling(),                       STALLED),
     Stage("dynamics",            BestResponseDynamics(),          STALLED),
@@ -76,7 +78,7 @@ SCHEDULE = (
     Stage("responses in turn",   BetterResponses(together=False), STALLED, rounds=11),
     Stage("random dynamics",     BestResponseDynamics(True),      STALLED),
     Stage("resumption",          Resumption(),                    FAILED, rounds=4),
-    Stage("sized start",         SizedStart(),                    BROKEN),
+    Stage("sized start",         SizedStart(),                    FAILED),
     Stage("small start",         SmallStart(),                    BROKEN),
     Stage("restarts",            Restarts(),                      FAILED, rounds=sys.maxsize),
     Stage("first order",         FirstOrderFallback(),            STALLED),

@@ -17,7 +17,7 @@ class Sensitivity:
 
     def __init__(
         self, plain: LoweredGame, tracked: LoweredGame, profile: Tensor, y: Tensor, solved: Tensor, concave: Tensor,
-        degenerate: bool,
+        search: implicit.Search,
     ) -> None:  # fmt: skip
         self._game = tracked
         self._general = plain.is_general
@@ -44,14 +44,10 @@ class Sensitivity:
             self.found = self._on_kinks
         elif thresholds is not None:
             bounds, keep = thresholds.as_bounds(tracked, region, x), solved & thresholds.known
-            self.found = implicit.attach(
-                problem, x, y, bounds, self._residual, keep, thresholds.held, degenerate=degenerate
-            )
+            self.found = implicit.attach(problem, x, y, bounds, self._residual, keep, thresholds.held, search=search)
         else:
             smooth = bool(programs) and all(program.template.is_smooth for program in programs)
-            self.found = implicit.attach(
-                problem, x, y, region, self._residual, solved, degenerate=degenerate, smooth=smooth
-            )
+            self.found = implicit.attach(problem, x, y, region, self._residual, solved, search=search, smooth=smooth)
 
     def by_player(self, y: Tensor) -> Tensor:
         """In a general game, `(..., pairs) -> (..., n, rows)`."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._core import autodiff
 from .._core.eager import eager
+from .._core.implicit import Search
 from .._core.tensors import WIDE, finite_or_zero, select
 from .._driver.request import scaled_weights
 from .._driver.solution import Solution
@@ -63,7 +64,9 @@ def locally_unique(game: PseudoGame, solution: Solution, *, weights: Any = None)
 
 
 def sensitivity_of(game: LoweredGame, profile: Tensor, y: Tensor, solved: Tensor) -> Sensitivity:
-    return Sensitivity(game, game, profile, y, solved, torch.full_like(solved, game.source.is_concave()), False)
+    # A pattern is best learned at a generic point, which a solution is not.
+    game.jacobian_size  # noqa: B018
+    return Sensitivity(game, game, profile, y, solved, torch.full_like(solved, game.source.is_concave()), Search.ALL)
 
 
 def _uniqueness(game: LoweredGame, profile: Tensor, y: Tensor, solved: Tensor) -> Uniqueness:

@@ -14,25 +14,34 @@ from ._network import NetworkGame
 from ._normal_form import NormalForm
 from ._paper import Bilinear, NormMinimization
 from ._traffic.wardrop import Wardrop
+from ._trees.builder import InformationSet
+from ._trees.nodes import Chance, Decision
+from ._trees.policy import Policy
+from ._trees.sequence_form import SequenceForm
 from ._variational import VariationalInequality
 
 __all__ = [
     "AggregativeGame",
     "Bilinear",
     "CatalogueEntry",
+    "Chance",
     "Charging",
     "Cournot",
+    "Decision",
     "DynamicGame",
     "ExchangeEconomy",
     "FisherMarket",
     "FunctionalGame",
+    "InformationSet",
     "LinearQuadratic",
     "ModuleGame",
     "NetworkGame",
     "NormMinimization",
     "NormalForm",
+    "Policy",
     "PseudoGame",
     "RiverBasin",
+    "SequenceForm",
     "VariationalInequality",
     "Wardrop",
     "catalogue",

@@ -403,6 +403,10 @@ class PseudoGame(nn.Module):
     def _model_names(self) -> Names | None:
         return None
 
+    def _equivalent_solution(self) -> tuple[Tensor, Tensor] | None:
+        """A profile and its multipliers from another form of the game, for when Newton's method has failed on this."""
+        return None
+
     def _frozen(self) -> "PseudoGame":
         """What one lowering evaluates. It may keep results, as the data does not change meanwhile."""
         return self

@@ -239,6 +239,9 @@ class _Source:
             *self.game.batch_shape, -1
         ), prices
 
+    def equivalent_solution(self) -> tuple[Tensor, Tensor] | None:
+        return self.game._equivalent_solution()
+
     def suggested_response(self, a: Tensor, kind: str) -> Tensor | None:
         found = self.game.suggested_response(a.clone(), kind)
         if found is None:

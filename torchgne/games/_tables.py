@@ -78,9 +78,13 @@ def names(given: Any, count: int, argument: str) -> tuple[str, ...]:
     return tuple(given)
 
 
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def labels(given: Sequence[str] | None, count: int, prefix: str = "") -> list[str]:
     """Names that can be printed and told apart. Numbers count from 1, as in Gambit."""
-    plain = ["".join(c if c.isprintable() else repr(c)[1:-1] for c in name.strip()) for name in given or [""] * count]
+    plain = [printable(name.strip()) for name in given or [""] * count]
     first = {name: number for number, name in reversed(list(enumerate(plain, 1)))}
     return [
         f"{prefix}{number}" if not name else name if first[name] == number else f"{name} (no. {number})"

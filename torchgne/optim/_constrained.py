@@ -10,6 +10,8 @@ from torch import Tensor
 from .._core.region import Region
 from .._core.simplices import Entropy
 from .._core.tensors import WIDE
+from .._core.tree_entropy import TreeEntropy
+from .._core.treeplex import treeplex_of
 from .._lowered.constraints import ConstraintSet
 from .._lowered.projecting import Projector, region_projector
 from ..games import ModuleGame
@@ -59,8 +61,10 @@ class Constrained(GameOptimizer):
             return constraints.sum_split()
         return constraints.smooth_split() if isinstance(self.game, ModuleGame) else constraints.private_split()
 
-    def _entropy(self) -> Entropy:
-        return Entropy.on(self._regions(self.game.dtype)[0], self._lowered.layout)
+    def _entropy(self) -> Entropy | TreeEntropy:
+        region = self._regions(self.game.dtype)[0]
+        tree = next(filter(None, map(treeplex_of, region.blocks)), None)
+        return Entropy.on(region, self._lowered.layout) if tree is None else TreeEntropy(tree, region)
 
     def _default_projector(self) -> Projector:
         if self._has_entropy:

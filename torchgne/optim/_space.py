@@ -10,6 +10,7 @@ from .._core.layout import Layout
 from .._core.region import Region
 from .._core.simplices import Entropy
 from .._core.tensors import finite_or_zero
+from .._core.tree_entropy import TreeEntropy
 from .._lowered.projecting import Projector
 from ._stiffness import NUDGE, nudge_of, stiffness_between
 
@@ -28,7 +29,7 @@ class Space:
 
     layout: Layout
     project_profile: Projector
-    entropy: Entropy | None = None
+    entropy: Entropy | TreeEntropy | None = None
     coupling: Region | None = None
     weights: Tensor | None = None
     general: bool = False

@@ -13,15 +13,12 @@ from .._certify.profile import Profile
 from .._certify.verdict import Verdict
 from .._core import transforms
 from .._lowered.game import LoweredGame
+from ..games._tables import printable
 from ..measures import ExploitabilityEstimate
 from ..optim import GameOptimizer
 
 # Curves for more players, groups or rows than this would drown the dashboard.
 _SHOWN = 16
-
-
-def _tag(name: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
 
 
 def _summarise(metrics: dict[str, float], tag: str, values: Tensor, worst_tag: str | None = None) -> None:
@@ -67,7 +64,7 @@ def of_optimizer(optimizer: GameOptimizer) -> dict[str, float]:
     multipliers = optimizer._kept_multipliers()
     if multipliers is not None:
         for name, values in zip(optimizer._kept_rows(), multipliers[..., :_SHOWN].unbind(-1)):
-            _summarise(metrics, f"multiplier/{_tag(name)}", values)
+            _summarise(metrics, f"multiplier/{printable(name)}", values)
     return metrics
 
 
@@ -113,7 +110,7 @@ def details(game: LoweredGame, verdict: Verdict, general: bool, regrets: Tensor 
         response = alone.response
     regrets = profile.regrets(response) if regrets is None else regrets
     for player in range(min(len(game.dims), _SHOWN)):
-        name = f"player_{player}" if game.source.names is None else _tag(game.source.names.players[player])
+        name = f"player_{player}" if game.source.names is None else printable(game.source.names.players[player])
         _summarise(metrics, f"regret/{name}", regrets[..., player])
         _summarise(metrics, f"utility/{name}", profile.utilities[..., player])
     return metrics

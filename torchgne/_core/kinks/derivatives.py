@@ -48,7 +48,9 @@ def attach(
         return lifted.stationarity(tracked, region, v, y)
 
     # Several choices may give the same subgradient.
-    found = implicit.attach(lifted, state.x, state.y, region, stationarity, keep, degenerate=True, smooth=True)
+    found = implicit.attach(
+        lifted, state.x, state.y, region, stationarity, keep, search=implicit.Search.NONE, smooth=True
+    )
     assert found.freedom is not None
     moves, slopes = (part.map(lambda v: lifted.split(v)[0]) for part in (found.freedom.x, found.freedom.residual))
     point, inside = lifted.split(found.x)[0], lifted.split(found.inside)[0]

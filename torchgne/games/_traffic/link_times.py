@@ -10,9 +10,12 @@ from torch import Tensor
 from ..._algorithms.route_flows import Links
 from ..._core import autodiff, broadcasting, captured, widening
 from ..._core.sparse import on_host
-from ..._core.tensors import WIDE, finite_or_zero, fixed_uniform, left_axis
+from ..._core.tensors import AGREEMENT_POWER, WIDE, finite_or_zero, fixed_uniform, left_axis
 
 Times = Callable[[Tensor], Tensor]
+
+# The flows at which it is tried, from all the trips down to a millionth of them.
+_LEVELS = 41
 
 
 def checked_times(link_time: Times, flows: Tensor) -> Tensor:
@@ -27,7 +30,7 @@ def checked_times(link_time: Times, flows: Tensor) -> Tensor:
 
 
 def require_link_time(times: Times, demand: Tensor, shape: tuple[int, ...]) -> None:
-    """Tries it at small flows. Routes are found by shortest paths, which a falling time would mislead."""
+    """Past a pole, as at the capacity in Davidson's function, a time falls, and a jam would pass for an equilibrium."""
     if demand.is_meta:
         return
     with autodiff.no_graph():
@@ -37,9 +40,17 @@ def require_link_time(times: Times, demand: Tensor, shape: tuple[int, ...]) -> N
         if fault := broadcasting.mixing_fault(times, flows):
             raise ValueError(f"link_time cannot be used: {fault}")
         broadcasting.require_graph(times, flows, "link_time")
-        falling = autodiff.gradient(times, flows) < 0
-    if falling.any():
-        raise ValueError(f"link_time must not fall as the flow grows, but does on link {int(falling.nonzero()[0, -1])}")
+        most = demand.sum((-2, -1)).unsqueeze(-1).expand(shape)
+        higher = times(most)
+        for halving in range(1, _LEVELS):
+            lower = times(most * 0.5 ** (halving / 2))
+            falling = lower - higher > torch.finfo(lower.dtype).eps ** AGREEMENT_POWER * lower.abs()
+            if falling.any():
+                raise ValueError(
+                    f"link_time must not fall as the flow grows to all the trips, but does on link "
+                    f"{int(falling.nonzero()[0, -1])}. Near a pole, continue it by a straight line."
+                )
+            higher = lower
 
 
 @dataclass
