@@ -58,6 +58,7 @@ nav:
       - finite.md
       - models.md
       - dynamics.md
+      - order.md
   - Solving:
       - solutions.md
       - proofs.md

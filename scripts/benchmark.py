@@ -37,12 +37,13 @@ from large_models import LARGE_MODELS, Batteries, Cars, Network, Potential  # no
 from layers import LAYERS  # noqa: E402
 from peers import peak_megabytes  # noqa: E402
 from power_models import POWER_MODELS  # noqa: E402
+from tree_models import HAS_OPENSPIEL, TREE_MODELS, first_order  # noqa: E402
 from workloads import SMALL_WORKLOADS, Cournot, ExtragradientSteps, Workload  # noqa: E402
 
 import torchgne as tg  # noqa: E402
 from tests.support import device as devices  # noqa: E402
 
-WORKLOADS = SMALL_WORKLOADS | LAYERS | LARGE_MODELS | POWER_MODELS | ECONOMIC_MODELS | DYNAMIC_MODELS
+WORKLOADS = SMALL_WORKLOADS | LAYERS | LARGE_MODELS | POWER_MODELS | ECONOMIC_MODELS | DYNAMIC_MODELS | TREE_MODELS
 # By option: what grows, its workload, and the smaller of two sizes that are ten times apart.
 GROWTH = {
     "cars": ("cars", lambda size: Cars(size, "separable"), 10_000),
@@ -189,7 +190,7 @@ def training(quick: bool) -> None:
 
 
 def main() -> None:
-    extras = [*GROWTH, "training", "closed-loop", "compile"]
+    extras = [*GROWTH, "training", "closed-loop", "cfr", "compile"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, *extras], default=[*WORKLOADS, *extras])
     parser.add_argument("--quick", action="store_true", help="tiny instances, once each: only shows that it runs")
@@ -218,6 +219,9 @@ def main() -> None:
         use_threads(1)
         closed_loop(30, 10, (), compiled=False)
         closed_loop(30, 10, ("lemke", "dr_daqp") if importlib.util.find_spec("nashopt") else (), compiled=True)
+    if "cfr" in options.only and HAS_OPENSPIEL:
+        use_threads(1)
+        first_order()
     if "compile" in options.only:
         run = in_fresh_process("compile")
         print(

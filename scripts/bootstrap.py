@@ -53,6 +53,7 @@ OLDEST = ROOT / "build/oldest"
 OLDEST_TESTS = (
     "analysis/test_rules.py constraints core methods optim games/test_real_networks.py measures/test_losses.py "
     "analysis/test_templates.py solve/test_compile.py model games/test_variational.py solve/test_uniqueness.py "
+    "games/test_trees.py games/test_efg.py solve/test_leaders.py "
     "training/test_checkpoints.py training/test_resuming.py training/test_trainer.py "
     "games/test_network.py games/test_sparse_quadratic.py games/test_traffic.py solve/test_backends.py "
     "solve/test_custom_functions.py solve/test_display.py solve/test_failed_instances.py solve/test_threads.py "

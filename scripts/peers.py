@@ -163,6 +163,33 @@ def power_potential(hours: int, cap: float, tax: float, data: dict[str, np.ndarr
     return work
 
 
+def openspiel_nash_conv(name: str, shares: dict[str, list[float]]):
+    import pyspiel
+
+    game = pyspiel.load_game(name)
+    uniform = pyspiel.UniformRandomPolicy(game).policy_table()
+    policy = pyspiel.TabularPolicy(
+        {key: [(move, share) for (move, _), share in zip(own, shares[key])] for key, own in uniform.items()}
+    )
+    return lambda: pyspiel.nash_conv(game, policy)
+
+
+def sequence_program(A, E, e: np.ndarray, F, f: np.ndarray):
+    """HiGHS on `max f.v` with `F'v <= A'x`, `E x = e`, `x >= 0`. The rows' prices are the second player's strategy."""
+    import scipy.optimize
+    import scipy.sparse as sp
+
+    size, sets = A.shape[0], F.shape[0]
+    cost, bounds = np.r_[np.zeros(size), -f], np.array([(0, np.inf)] * size + [(-np.inf, np.inf)] * sets)
+    rows, sums = sp.hstack([-A.T, F.T], "csc"), sp.hstack([E, sp.csr_matrix((len(e), sets))], "csc")
+
+    def work():
+        found = scipy.optimize.linprog(cost, rows, np.zeros(A.shape[1]), sums, e, bounds)
+        return np.r_[found.x[:size], -found.ineqlin.marginals]
+
+    return work
+
+
 def quartic_responses(adjacency, benefit: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The roots of `x + x^3 = gain`, in closed form."""
     gain = np.maximum(benefit + adjacency @ x, 0)

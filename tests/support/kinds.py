@@ -9,6 +9,7 @@ import torchgne as tg
 from tests.support.driving import Linear
 from tests.support.games import Market, functional, rand, tensor
 from tests.support.networks import city
+from tests.support.trees import random_tree
 from torchgne import constraints as C
 from torchgne import games as G
 
@@ -62,6 +63,16 @@ def chain(players):
     return functional([1] * players, lambda a: a * (gain - a - 0.3 * a.roll(1, -1)), C.Box(0, 0.7))
 
 
+def named():
+    model = tg.Model()
+    model.variable("x", shape=3, owner=["a", "b", "a"], lower=0)
+    model.data("cost", rand(3))
+    model.price("p", lambda v: v.x.sum(-1) - 9 + v.p)
+    model.utility(["a", "b"], lambda v: (v.x * (v.p[..., None] - v.cost - v.x)).sum(-1, True) * tensor([1, 2]))
+    model.inequality("rows", lambda v: 1.5 - v.cost * v.x)
+    return model.game()
+
+
 GAMES = {
     **{name: lambda name=name: G.load(name) for name in G.catalogue()},
     "bilinear batch": lambda: G.Bilinear.random(2, (3,)),
@@ -98,6 +109,10 @@ GAMES = {
     "budget": lambda: pulled(C.Box(0), C.Budget([0.5, 0.7], exact=True)),
     "own curves": lambda: pulled(C.Inequality(lambda a: 1 - a.unflatten(-1, (2, 2)).square().sum(-1), per_player=True)),
     "affine equality": lambda: pulled(C.Equality(lambda a: a.sum(-1) - 1)),
+    "named": named,
+    "operator": lambda: tg.VariationalInequality((np.eye(3) + np.eye(3, k=1), -rand(3)), 3, [C.Box(0)]),
+    "link times": lambda: G.Wardrop([0, 0], [1, 1], [[0, 3], [0, 0]], link_time=lambda v: 1 + v * v, tolls=[0, 1]),
+    "tree": lambda: G.SequenceForm(random_tree(4, 2, 3, zero_sum=True)),
     "stages": lambda: Linear(3),
     "infinite limits": lambda: pulled(
         C.LinearInequality(1 + rand(2, 4), [[1, np.inf], [np.inf, 2]]), C.Budget([[np.inf, 0.3]]), C.Ball(np.inf)

@@ -45,7 +45,13 @@ def step(trials: Trials, decisions: Decisions, centre: int, radius: float) -> St
     hessian = np.einsum("k,kij->ij", weights, trials.hessians[near]) + decisions.curvature(
         trials.points[centre], prices
     )
-    return model.maximum(hessian)[0] if weights.any() else found
+    if not weights.any():
+        return found
+    found = model.maximum(hessian)[0]
+    # A straight step leaves a curved ridge, and may lose more than it gains. So each tangent is bent to meet it.
+    bends = np.einsum("kij,i,j->k", trials.hessians[near] - hessian, found.move, found.move) / 2
+    corrected = _Model(decisions, trials.points[centre], radius, slopes, gaps + bends).maximum(hessian)[0]
+    return Step(corrected.move if corrected.gain < np.inf else found.move, found.gain)
 
 
 class _Model:

@@ -79,7 +79,7 @@ class Decisions:
             return np.zeros((self.size, self.size))
         with autodiff.no_graph():
             x, y = self.decision(point).to(WIDE), torch.as_tensor(prices, device=self.device)
-            hessian = autodiff.hessian_rows(lambda copies, _: self._region.smooth_sum(copies, y), x)[1]
+            hessian = autodiff.hessian_rows(lambda copies, _: self._region.values(copies) * y, x)[1]
         return on_host(hessian) * self._widths * self._widths[:, None]
 
 

@@ -82,7 +82,7 @@ class Search:
         """The model's steps, and points to either side that show its other pieces. None once it has settled."""
         trials, point = self._trials, self._trials.points[climber.centre]
         steps = [bundle.step(trials, self._decisions, climber.centre, climber.radius * factor) for factor in _RADII]
-        settled = min(step.gain for step in steps) <= _SETTLED * self._tolerance and climber.radius <= _CHECKS[0]
+        settled = max(step.gain for step in steps) <= _SETTLED * self._tolerance and climber.radius <= _CHECKS[0]
         if settled or climber.radius < trials.eps**0.75:
             climber.resting = True
             return point[None][:0]
