@@ -42,6 +42,28 @@ def test_kuhn_poker(dtype):
     assert "Bob\n" in repr(game.policy(solution)) and "  K bet: call\n" in game.describe(solution) + "\n"
 
 
+def test_a_constant_in_all_payoffs_changes_nothing():
+    def shifted(node):
+        if isinstance(node, Chance):
+            return Chance([(p, shifted(child)) for p, child in node.branches])
+        if isinstance(node, Decision):
+            return Decision(node.player, node.information_set, {k: shifted(child) for k, child in node.actions.items()})
+        return [value + 1e6 for value in node]
+
+    root = trees.random_tree(3, players=3, depth=5)
+    game = SequenceForm(shifted(root))
+    solution = tg.solve(game)
+    assert trees.nash_conv(root, game.policy(solution)) < 1e-9
+    close(game(solution.profile) - 1e6, trees.expected(root, game.policy(solution)))
+
+
+def test_probabilities_are_no_profile():
+    game = SequenceForm(trees.kuhn())
+    close(game.nash_conv(game.policy(uniform(game))), 11 / 12)
+    with pytest.warns(UserWarning, match="not in sequence form"):
+        game.nash_conv(torch.full((24,), 0.5))
+
+
 def test_a_policy_network_is_trained_on_nash_conv():
     game = SequenceForm(trees.kuhn())
     logits = torch.randn(2, 24, dtype=torch.float64, requires_grad=True)

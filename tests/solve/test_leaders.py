@@ -69,6 +69,15 @@ def test_the_leaders_constraints(constraint, best):
     close(tg.stackelberg(copying, utility, -2, [2, 2], constraints=[constraint]).decision, best, 1e-6)
 
 
+@pytest.mark.parametrize("slope", [1e2, 1e8])
+@torch.inference_mode()
+def test_a_steep_penalty_hides_no_gain(slope):
+    def utility(x, a):
+        return -(a - torch.arange(1.0, 5).double()).square().sum(-1) - slope * (a.sum(-1) - 6).relu()
+
+    close(tg.stackelberg(copying, utility, -1, [5] * 4).decision, [0, 1, 2, 3], 1e-5)
+
+
 def test_decisions_at_which_the_followers_fail_are_skipped():
     def followers(x):
         return copying(x, C.Box(0), C.LinearInequality([1], 0.7 - x))

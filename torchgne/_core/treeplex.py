@@ -17,6 +17,7 @@ from .blocks import Block, LinearBlock
 from .layout import Layout
 from .rows import SparseRows
 from .sparse import Pattern, Sparse, indices, scattered
+from .transforms import unwrapped
 
 # Maps the values `(sets, actions, instances)` of some sets' sequences to those of the sets, `(sets, instances)`.
 Reduction = Callable[[Tensor], Tensor]
@@ -28,11 +29,13 @@ class _Indices:
 
     Attributes:
         sets: that of each sequence.
+        parents: the sequence before each set.
         groups: from the deepest level up, the sequences `(sets, actions)` of sets of one size, and those before them.
         ancestors: for each sequence, those 1, 2, 4, ... steps before it.
     """
 
     sets: Tensor
+    parents: Tensor
     groups: list[tuple[Tensor, Tensor]]
     ancestors: list[Tensor]
 
@@ -64,6 +67,7 @@ class Treeplex:
                 ancestors.append(ancestors[-1][ancestors[-1]])
             self._cached[device] = _Indices(
                 indices(np.repeat(np.arange(len(self.counts)), self.counts), device),
+                indices(self.parents, device),
                 [(indices(members, device), indices(parents, device)) for members, parents in groups],
                 [indices(each, device) for each in ancestors],
             )
@@ -83,6 +87,12 @@ class Treeplex:
         """For each sequence, the sum over its set."""
         sets = self._on(x.device).sets
         return scattered(x, sets, len(self.counts)).index_select(-1, sets)
+
+    def misses(self, x: Tensor, allowed: float) -> bool:
+        """Whether, in any instance, the weights of some set do not add up to that of the sequence before it."""
+        on, x = self._on(x.device), x.detach()
+        before = torch.nn.functional.pad(x, (0, 1), value=1.0).index_select(-1, on.parents)
+        return bool(unwrapped(((scattered(x, on.sets, len(self.counts)) - before).abs() > allowed).any()).any())
 
     def policy(self, x: Tensor) -> Tensor:
         """The probability of each action at its set. Where the weights are all 0, they are equal."""

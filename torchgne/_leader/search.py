@@ -43,15 +43,15 @@ class Search:
         self._random = np.random.default_rng(seed)
         self._climbers: list[_Climber] = []
         self._checked: int | None = None
-        self._spread = 0.0
+        self._stake = 0.0
         self.status: Status | None = None
 
     @property
     def _tolerance(self) -> float:
-        """The gain that counts as none: a share of the spread of the samples' values, and the best one's rounding."""
+        """The gain that counts as none: a share of the stake near the best trial, and its rounding."""
         trials = self._trials
         level = LEVELS[WIDE if trials.eps == torch.finfo(WIDE).eps else torch.float32].bend
-        return level * self._spread + CHAINED_ROUNDINGS * trials.eps * abs(trials.values.max())
+        return level * self._stake + CHAINED_ROUNDINGS * trials.eps * abs(trials.values.max())
 
     def proposals(self) -> Array:
         if not len(self._trials.values):
@@ -96,8 +96,9 @@ class Search:
         values = self._trials.values
         if not np.isfinite(values).any():
             self.status = Status.STALLED
-        elif not self._climbers:
-            self._spread = values.max() - np.median(values[np.isfinite(values)])
+            return
+        self._stake = bundle.change(self._trials, int(values.argmax()), _CHECKS[0], 1.0)
+        if not self._climbers:
             self._climbers = self._starts()
         elif self._checked is None:
             self._move(rows)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._certify.status import Status
@@ -16,6 +17,7 @@ from .._driver.solution import Solution, brief
 from .._driver.storage import PathLike
 from .._errors import ConvergenceError, warn
 from ..constraints import Constraint
+from ..games import PseudoGame
 from ..training._log import RunLog
 from .decisions import Decisions
 from .search import Search
@@ -67,6 +69,7 @@ class StackelbergSolution:
 
 
 @eager
+@torch.inference_mode(False)
 def stackelberg(
     followers: Callable[[Tensor], Any],
     utility: Callable[[Tensor, Any], Tensor],
@@ -102,7 +105,7 @@ def stackelberg(
             `memory_budget`, `local`, `require_proof` and `proof_budget`.
     """
     for name, function in (("followers", followers), ("utility", utility)):
-        if not callable(function):
+        if not callable(function) or isinstance(function, PseudoGame):
             raise TypeError(f"{name} must be a function of the leader's decisions, got {type(function).__name__}")
     if unknown := options.keys() - set(_OPTIONS):
         raise TypeError(

@@ -55,7 +55,7 @@ class Trials:
         if not len(x):
             return np.zeros(0, np.int64)
         # A decision whose gradient is lost is still compared by its value.
-        with torch.inference_mode(False), torch.enable_grad(), collected() as messages:
+        with torch.enable_grad(), collected() as messages:
             x = autodiff.leaf(x)
             solution, values = self._solved(x, time_limit)
             usable = solution.solved & values.isfinite()
@@ -115,7 +115,7 @@ class Trials:
         assert self.best is not None
         if not self._warned:
             return False
-        with torch.inference_mode(False), torch.enable_grad(), collected() as messages:
+        with torch.enable_grad(), collected() as messages:
             x = autodiff.leaf(self.best[0][None])
             with contextlib.suppress(NotImplementedError):
                 autodiff.pull_back(self._solved(x, None)[1], (x,))

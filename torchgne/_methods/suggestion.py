@@ -1,11 +1,14 @@
-"""The game's own method: the hook `suggested_start`."""
+"""What the game itself proposes: by the hook `suggested_start`, or from another form of it."""
+
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._certify.certifier import Candidate
 from .._driver.request import Request
 from .._driver.solution import Solution
-from .base import Method, Task
+from .base import Fallback, Method, Task
 
 
 class Suggestion(Method):
@@ -17,14 +20,29 @@ class Suggestion(Method):
         return request.suggestion is not None
 
     def propose(self, task: Task) -> Candidate:
-        request = task.request
-        assert request.suggestion is not None
-        profile = task.share(request.suggestion[0], 1)
-        assert profile is not None
-        y = task.share(request.suggestion[1], 2 if request.game.is_general else 1)
-        steps = torch.zeros(task.batch, dtype=torch.long, device=profile.device)
+        candidate = _share_of(task, task.request.suggestion)
         # Among several starts it is merely the first.
-        return Candidate(profile, y, steps, profile.isfinite().all(-1) & (request.starts is None))
+        return replace(candidate, finished=candidate.finished & (task.request.starts is None))
+
+
+class EquivalentForm(Fallback):
+    """The answer of another form of the same problem, where a game has one that Newton's method finds easier."""
+
+    def suits(self, request: Request) -> bool:
+        return super().suits(request) and request.options.weights is None and request.equivalent is not None
+
+    def propose(self, task: Task) -> Candidate:
+        return _share_of(task, task.request.equivalent)
+
+
+def _share_of(task: Task, answer: tuple[Tensor, Tensor | None] | None) -> Candidate:
+    """The game gives the profiles and multipliers of all instances at once."""
+    assert answer is not None
+    profile = task.share(answer[0], 1)
+    assert profile is not None
+    y = task.share(answer[1], 2 if task.request.game.is_general else 1)
+    steps = torch.zeros(task.batch, dtype=torch.long, device=profile.device)
+    return Candidate(profile, y, steps, profile.isfinite().all(-1))
 
 
 def _only_saves_time(request: Request) -> bool:

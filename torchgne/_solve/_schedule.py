@@ -14,7 +14,6 @@ from .._methods.active_set import ActiveSet
 from .._methods.base import Method
 from .._methods.compiled import Compiled
 from .._methods.dynamics import BestResponseDynamics
-from .._methods.equivalent import EquivalentForm
 from .._methods.filling import Filling
 from .._methods.first_order import FirstOrderFallback
 from .._methods.first_run import FirstRun
@@ -28,7 +27,7 @@ from .._methods.resumption import Resumption
 from .._methods.sized_start import SizedStart
 from .._methods.small_start import SmallStart
 from .._methods.sparse_affine import SparseAffine
-from .._methods.suggestion import Suggestion
+from .._methods.suggestion import EquivalentForm, Suggestion
 
 
 class Instances(enum.Enum):

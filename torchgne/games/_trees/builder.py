@@ -58,11 +58,12 @@ class Tree:
     sequences: Array
     reaches: list[Any]
     outcomes: list[Any]
+    at_leaves: list[bool]
     player_names: Sequence[str] | None = None
 
 
 class Builder:
-    """Each node is one call of `chance`, `decision` or `leaf`. A `pay` before it adds to all the paths through it."""
+    """Each node is one call of `chance`, `decision` or `leaf`. A `pay` before one adds to all the paths through it."""
 
     def __init__(self, players: int) -> None:
         if not 1 <= players <= MOST_PLAYERS:
@@ -75,6 +76,7 @@ class Builder:
         self._count = 1
         self._paid: list[tuple[Any, tuple[int, ...]]] = []
         self._outcomes: list[Any] = []
+        self._at_leaves: list[bool] = []
 
     @property
     def is_whole(self) -> bool:
@@ -83,8 +85,11 @@ class Builder:
     def pay(self, payoffs: Any) -> None:
         self._paid.append(self._pending[-1])
         self._outcomes.append(payoffs)
+        self._at_leaves.append(False)
 
-    def leaf(self) -> None:
+    def leaf(self, payoffs: Any) -> None:
+        self.pay(payoffs)
+        self._at_leaves[-1] = True
         self._pending.pop()
 
     def chance(self, probabilities: Sequence[Any]) -> None:
@@ -150,7 +155,7 @@ class Builder:
         return Tree(
             treeplex, dims, [(player, each.name, each.actions) for player, each in listed],
             np.where(own < 0, treeplex.size, own + starts), [reach for reach, _ in self._paid], self._outcomes,
-            player_names,
+            self._at_leaves, player_names,
         )  # fmt: skip
 
 

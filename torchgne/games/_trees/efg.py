@@ -44,14 +44,14 @@ class _Nodes:
         file.word("a node, which begins with 'c', 'p' or 't'", "C", "P", "T")
         file.name("the node's name")
         if kind == "T":
-            self._outcome()
-            return builder.leaf()
+            return builder.leaf(self._outcome() or (0.0,) * len(self._players))
         count = len(self._players)
         player = file.count(f"a player's number from 1 to {count}", 1, count) if kind == "P" else 0
         number = file.count("the number of an information set", 0)
         subject = f"information set {number} of {f'player {player}' if player else 'chance'}"
         name, actions = self._declaration(subject, self._actions if player else self._chances)
-        self._outcome()
+        if outcome := self._outcome():
+            builder.pay(outcome)
         if player:
             return builder.decision(player - 1, number, name.strip() or f"{player}:{number}", actions)
         builder.chance([probability for _, probability in actions])
@@ -87,6 +87,6 @@ class _Nodes:
             )
         return tuple(payoffs)
 
-    def _outcome(self) -> None:
-        if number := self._file.count("the number of an outcome, or 0 for none", 0):
-            self.builder.pay(self._declaration(f"outcome {number}", self._payoffs)[1])
+    def _outcome(self) -> tuple[float, ...]:
+        number = self._file.count("the number of an outcome, or 0 for none", 0)
+        return self._declaration(f"outcome {number}", self._payoffs)[1] if number else ()

@@ -95,7 +95,6 @@ def read(root: Any) -> Tree:
         elif _players(node) != players:
             raise TreeError(f"every leaf must have a payoff for each of the {players} players, got {node!r:.60}")
         else:
-            builder.pay(node)
-            builder.leaf()
+            builder.leaf(node)
         stack += reversed(children)
     return builder.finished()

@@ -62,8 +62,7 @@ def _walked(game: Any) -> Tree:
     while stack:
         state = stack.pop()
         if state.is_terminal():
-            builder.pay(state.returns())
-            builder.leaf()
+            builder.leaf(state.returns())
             continue
         if state.is_chance_node():
             moves, probabilities = zip(*state.chance_outcomes())

@@ -1,19 +1,17 @@
 """Game trees with chance and imperfect information."""
 
-import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core import autodiff
 from ..._core.jacobians import Jacobian, PlayerMatrices, SparseJacobian
-from ..._core.sparse import indices
-from ..._core.tensors import WIDE, as_data, as_point, common_batch, declared_dtype
+from ..._core.tensors import WIDE, as_data, as_point
 from ..._core.treeplex import Treeplex
+from ..._errors import warn
 from ..._lowered.constraints import Compiled
 from ...constraints import Constraint
 from ...constraints._frame import Frame
@@ -22,11 +20,12 @@ from .._base import PseudoGame
 from .._data import GameData, profile_of
 from . import efg, nodes, openspiel
 from .builder import Tree
+from .outcomes import terms_of
 from .policy import Policy, information_sets
 from .terms import Terms
 
-# Probabilities that a user gives may miss a sum of 1 by this much.
-_ROUNDED = 1e-4
+# Probabilities and weights that a user gives may miss their sums by this much.
+_ROUNDED = 1e-3
 
 
 class SequenceForm(PseudoGame):
@@ -37,7 +36,7 @@ class SequenceForm(PseudoGame):
 
     Args:
         tree: its root: a `Decision` or a `Chance`. A leaf is a list of the n players' payoffs, or a tensor
-            `(*batch, n)`. Payoffs and probabilities may require gradients.
+            `(*batch, n)`. Payoffs and probabilities may require gradients. They are read once.
         constraints: any beyond those of the tree, which come first in `constraints(a)`.
         player_names: n strings.
 
@@ -56,8 +55,7 @@ class SequenceForm(PseudoGame):
         dtype: torch.dtype | None = None, device: torch.device | str | None = None,
     ) -> None:  # fmt: skip
         read = tree if isinstance(tree, Tree) else nodes.read(tree)
-        sequences, terms = np.unique(read.sequences, axis=0, return_inverse=True)
-        payoffs, own_dtype = _summed(read, terms.ravel(), len(sequences))
+        sequences, payoffs, own_dtype = terms_of(read)
         data = GameData(dtype or own_dtype, payoffs=(payoffs, 2))
         listed = [_Sequences(read.treeplex), *_arguments.constraint_list(constraints, len(read.dims))]
         super().__init__(read.dims, listed, **data.arguments(device))
@@ -102,7 +100,13 @@ class SequenceForm(PseudoGame):
         """The exact exploitability `(*batch)`, by one pass up the levels of the tree. It is differentiable."""
         if len(self.constraint_modules) > 1:
             raise ValueError("nash_conv ignores further constraints: use torchgne.exploitability(game, a)")
-        a = profile_of(self, a)
+        a = self.from_policy(a) if isinstance(a, Mapping) else profile_of(self, a)
+        if not (a.is_meta or torch.compiler.is_dynamo_compiling()) and self._treeplex.misses(a, _ROUNDED):
+            warn(
+                "a is not in sequence form, so its nash_conv means little. Convert probabilities with from_policy, or "
+                "use game.project(a).",
+                UserWarning,
+            )
         slopes = self._slopes(a)
         return self._treeplex.best_value(slopes) - (slopes * a).sum(-1)
 
@@ -200,33 +204,3 @@ class _Sequences(Constraint):
         zeros = torch.zeros(frame.layout.size, dtype=frame.dtype, device=frame.device)
         # No weight is above 1, so this bound never binds. It closes the set for the certificate.
         return Compiled(zeros, zeros + 2, self._treeplex.rows(frame.layout, zeros))
-
-
-def _summed(tree: Tree, terms: np.ndarray, count: int) -> tuple[Tensor, torch.dtype]:
-    """The payoffs `(*batch, count, n)` of the terms, and the dtype of the tensors among them."""
-    players = len(tree.dims)
-    kinds = {type(part) for each in tree.outcomes for part in (each if isinstance(each, (list, tuple)) else [each])}
-    if all(issubclass(kind, (numbers.Number, str)) for kind in kinds | set(map(type, tree.reaches))):
-        outcomes = as_data(np.array(tree.outcomes), "the payoffs").reshape(-1, players)
-        weighted, dtype = outcomes.to(WIDE) * as_data(np.array(tree.reaches), "chance").unsqueeze(-1), WIDE
-    else:
-        leaves, reaches = [*map(_payoffs, tree.outcomes)], [as_data(each, "chance") for each in tree.reaches]
-        given = [part for each in tree.outcomes for part in (each if isinstance(each, (list, tuple)) else [each])]
-        dtype = declared_dtype(*given, *tree.reaches) or WIDE
-        parts = [_together([own, reach.unsqueeze(-1)]).prod(0) for own, reach in zip(leaves, reaches)]
-        weighted = _together(parts).movedim(0, -2)
-    total = weighted.new_zeros(*weighted.shape[:-2], count, players)
-    return total.index_add(-2, indices(terms, weighted.device), weighted), dtype
-
-
-def _payoffs(leaf: Any) -> Tensor:
-    if not isinstance(leaf, (list, tuple)):
-        return as_data(leaf, "the payoffs")
-    return _together([as_data(each, "the payoffs") for each in leaf]).movedim(0, -1)
-
-
-def _together(parts: list[Tensor]) -> Tensor:
-    """Stacked in float64, with the batch axes and on the device of any of them."""
-    shape = common_batch({f"a tensor of the tree's with {tuple(each.shape)}": each.shape for each in parts})
-    device = next((each.device for each in parts if not each.is_cpu), parts[0].device)
-    return torch.stack([each.to(device, WIDE).expand(shape) for each in parts])
