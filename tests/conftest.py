@@ -35,8 +35,9 @@ def best_status(request):
 
 
 def pytest_collection_finish():
-    """Otherwise each full collection walks through all of torch and all the tests."""
+    """Otherwise each full collection walks through all of torch and all the tests. Fewer of them save more."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):

@@ -82,7 +82,7 @@ def test_decisions_at_which_the_followers_fail_are_skipped():
     def followers(x):
         return copying(x, C.Box(0), C.LinearInequality([1], 0.7 - x))
 
-    found = tg.stackelberg(followers, lambda x, a: x[..., 0], 0, 1)
+    found = tg.stackelberg(followers, lambda x, a: x[..., 0], 0, 1, samples=8)
     assert found.status == "local" and 0 < found.skipped < found.tried and found.solution.converged
     close(found.decision, 0.7, 1e-7)
     with pytest.warns(tg.ConvergenceWarning, match="all 8 decisions were skipped"):

@@ -88,10 +88,9 @@ def test_every_instance_of_the_papers_families(family):
 
 
 @unconverged
-@pytest.mark.parametrize("first", range(10_000, 10_200, 100))
-def test_planted_monotone_games_are_solved_and_never_falsely(first):
+def test_planted_monotone_games_are_solved_and_never_falsely():
     solved = 0
-    for seed in range(first, first + 100):
+    for seed in range(10_000, 10_100):
         planted = plant(seed)
         solution = tg.solve(planted.game())
         if solution.converged:

@@ -44,7 +44,7 @@ RUNAWAYS = {
 @pytest.mark.parametrize("name", RUNAWAYS)
 def test_running_away_never_passes(name, dtype):
     game = duel(RUNAWAYS[name], C.Box(0), dtype=dtype)
-    assert tg.solve(game).status in ("stalled", "unbounded")
+    assert tg.solve(game, restarts=4).status in ("stalled", "unbounded")
     far = tensor([[1e6, 1e6], [1e13, 1e13], [1, 1e13], [1e18, 1e18]])
     assert set(tg.solve(game, far, restarts=0).status) <= {"stalled", "unbounded", "non-finite"}
 

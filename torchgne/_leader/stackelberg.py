@@ -94,7 +94,8 @@ def stackelberg(
     Args:
         followers: for decisions `(*batch, p)`, their game or `Model`, with that batch shape.
         utility: the leader's `(*batch)`, from the decisions and the followers' profiles; or a `Model`'s `v`.
-        lower, upper: finite bounds `(p,)`, or numbers, on up to 50 decisions. Tensors set the dtype and device.
+        lower: finite bounds `(p,)`, or a number, on up to 50 decisions. A tensor sets the dtype and device.
+        upper: the same from above.
         constraints: further ones on the decisions, as for a game of one player.
         samples: the decisions of the first batch. By default 64 p, up to 512.
         max_solves: the limit on batched solves.

@@ -157,7 +157,11 @@ class Model:
     def equality(
         self, name: str, function: Callable[[Any], Tensor], *, index: Any = None, shape: Any = None, players: Any = None
     ) -> None:
-        """Adds the rows `function(v) = 0`. Its arguments are those of `inequality`."""
+        """Adds the rows `function(v) = 0`. Its price may have either sign.
+
+        Args:
+            name, function, index, shape, players: as for `inequality`.
+        """
         self._constraint(name, function, index, shape, players, equality=True)
 
     def game(self) -> PseudoGame:

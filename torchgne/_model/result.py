@@ -56,6 +56,9 @@ class ModelResult:
     Values, prices, utilities and slacks carry gradients. `binding`, `unique` and `evaluate` need the data that it was
     solved with, so ask for them before you change any in place.
 
+    Args:
+        game, weights: `Model.solve` and `Model.read` give these.
+
     Attributes:
         solution: the `Solution`, which has the verdict.
     """

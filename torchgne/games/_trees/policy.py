@@ -31,8 +31,9 @@ def information_sets(tree: Tree) -> tuple[InformationSet, ...]:
 class Policy(Mapping[str, dict[str, Tensor]]):
     """By the name of each information set, and then of each action, its probability `(*batch)`.
 
-    Attributes:
-        probabilities: `(*batch, D)`, all of them in the order of a profile.
+    Args:
+        probabilities: `(*batch, D)`, all of them in the order of a profile. It is an attribute too.
+        sets, players: the game's, which `SequenceForm.policy` gives.
     """
 
     def __init__(self, probabilities: Tensor, sets: Sequence[InformationSet], players: Sequence[str]) -> None:
