@@ -82,13 +82,11 @@ def power_market(choke: pd.Series, cap: float, tax, **options) -> tg.Model:
     for name, most in {"charge": STORES.power, "discharge": STORES.power, "level": STORES.energy}.items():
         model.variable(name, index=[STORES, hours], owner=STORES.firm, lower=0, upper=most)
     model.variable("imports", index=[nodes, hours], owner="grid")
-    for name, data in {
-        "tax": tax,
-        "choke": choke,
-        "slope": 140 / DEMAND,
-        **PLANTS.drop(columns=["firm", "node"]),
-    }.items():
-        model.data(name, data)
+    for name in ("size", "cost", "tonnes", "building"):
+        model.data(name, PLANTS[name])
+    model.data("tax", tax)
+    model.data("choke", choke)
+    model.data("slope", 140 / DEMAND)
     units = pd.concat([PLANTS, STORES]).rename_axis("unit")
     model.data("at", pd.get_dummies(units.node), index=[nodes, units])
     model.data("owns", pd.get_dummies(units.firm), index=[units, firms])

@@ -142,7 +142,7 @@ class Search:
         """No trial nearby is better. That shows a peak if none is unknown, and if no ridge can lead on between them."""
         trials = self._trials
         unknown = ~np.isfinite(trials.values[rows]) & ~trials.ruled_out[rows]
-        if unknown.any():
+        if unknown.any() or not len(rows):
             return False
         return (
             self._decisions.free.sum() <= 1

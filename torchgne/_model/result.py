@@ -116,10 +116,8 @@ class ModelResult:
     @property
     def utilities(self) -> Mapping[Hashable, Tensor]:
         """Each player's."""
-        values, number = (
-            self._outcomes[0],
-            {name: k for k, name in enumerate(self._game.variables.players)},
-        )
+        values = self._outcomes[0]
+        number = {name: k for k, name in enumerate(self._game.variables.players)}
         players = [player for utility in self._parts.utilities for player in utility.players]
         return _ByName("player", players, lambda player: values[..., number[player]])
 
