@@ -19,6 +19,7 @@ from tests.support.methods import only
 from torchgne import constraints as C
 from torchgne._compiled import expressions, library
 from torchgne._core.record import elementary
+from torchgne._driver.request import Options, make_request
 
 COMPILED = "compiled", "compiled interior"
 
@@ -315,6 +316,28 @@ def test_data_and_rows_that_vary_with_time(compiled_alone):
     with only("first run"):
         for game.wanted, profile in found:
             close(profile, tg.solve(game, strict=True).profile)
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 6])
+def test_the_condensed_jacobian_is_that_of_the_rollout(horizon):
+    class Uneven(tg.DynamicGame):
+        def dynamics(self, x, u, t):
+            return x.flip(-1).sin() + u[..., :2] * x + u[..., 2:3] * u[..., 3:]
+
+        def stage_utilities(self, x, u, t):
+            return (x[..., :1] * u[..., :3]).cos() + x[..., 1:] * u[..., 1:] ** 2
+
+        def path_constraints(self, x, t):
+            return 9 - x[..., :1] * x[..., 1:]
+
+    game = Uneven([1, 2, 1], horizon, [0.3, -0.5], dtype=F64)
+    a, y = rand(4 * horizon), rand(horizon)
+    found = make_request(game, Options(compiled=True)).model.linearised(a.numpy()[None], y.numpy()[None], None)
+    hessians = [
+        torch.autograd.functional.hessian(lambda b, i=i: game(b)[i] + y @ game.constraints(b), a) for i in range(3)
+    ]
+    close(found.M[0], -torch.cat([game.split(each)[i].T for i, each in enumerate(hessians)]))
+    close(found.A[0], torch.autograd.functional.jacobian(game.constraints, a))
 
 
 def test_gradients_through_a_compiled_layer_and_controller():

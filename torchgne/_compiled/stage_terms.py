@@ -6,7 +6,12 @@ With player i's stage cost l_i, costate p_i and the rows' multipliers y, the Ham
     H_i(z) = l_i(z) + p_i . f(z) - y . g(f(z)).
 
 Its gradient in x is the costate of the stage before, and that in i's own inputs their slope. With Z_t = dz_t / da,
-player i's rows of the Jacobian are those of sum_t Z_t' H_i''(z_t) Z_t.
+player i's rows of the Jacobian are those of sum_t Z_t' H_i''(z_t) Z_t. That sum takes time T^3, so it is condensed
+backwards, in time T^2 (Andersson, Frasch, Vukov and Diehl 2013). With F_t = f'(z_t) and E_t = du_t / da,
+
+    G_t = H_i''(z_t) + F_t' G_t+1[x, x] F_t,    K = sum_t E_t' (G_t[u, x] dx_t / da + G_t[u, u] E_t / 2),
+
+and the sum is K + K'.
 """
 
 from typing import Any
@@ -31,6 +36,8 @@ class StageTerms:
         self._dims = [dim // horizon for dim in form.dims]
         # The place in the profile of each stage's inputs.
         self._places = np.hstack([np.arange(own.start, own.stop).reshape(horizon, -1) for own in form.players])
+        self._order = np.argsort(self._places.ravel())
+        self._owners = np.repeat(np.arange(len(self._dims)), self._dims)
         self._first_order, self._second_order = self._kernels(casadi())
 
     def _kernels(self, ca: Any) -> tuple[Kernel, Kernel]:
@@ -50,10 +57,9 @@ class StageTerms:
             -weights * gains + ca.mtimes(ca.reshape(costates, states, players).T, following) - ca.dot(y, rows)
         )
         gradients = [ca.gradient(hamiltonians[player], z) for player in range(players)]
-        firsts = states + np.cumsum([0, *self._dims])
-        slopes = ca.vertcat(*(each[int(first) : int(end)] for each, first, end in zip(gradients, firsts, firsts[1:])))
+        slopes = ca.vertcat(*(gradients[owner][states + number] for number, owner in enumerate(self._owners)))
         earlier = ca.vertcat(*(each[:states] for each in gradients))
-        hessians = ca.vertcat(*(ca.jacobian(each, z) for each in gradients))
+        hessians = ca.horzcat(*(ca.jacobian(each, z) for each in gradients))
 
         forwards = ca.Function("forwards", [x, u, data], [ca.densify(following)], {"cse": True}).mapaccum(horizon)
         back = [
@@ -67,7 +73,7 @@ class StageTerms:
         path = ca.horzcat(start, forwards(start, inputs, by_stage[1])[:, :-1])
         none = ca.MX.zeros(costates.numel())
         found = [each[:, ::-1] for each in backwards(none, *(each[:, ::-1] for each in (path, inputs, *by_stage)))]
-        field = ca.vec(found[1])[np.argsort(self._places.ravel()).tolist()]
+        field = ca.vec(found[1])[self._order.tolist()]
         later = ca.horzcat(found[0][:, 1:], none)
         return (
             Kernel("rollout", [start, profile, prices, table], [field, found[2].T, found[3].T, path.T, later.T]),
@@ -86,14 +92,18 @@ class StageTerms:
         for held, argument in zip(call.inputs, (path, a[self._places], y, costates, data)):
             held[...] = argument.reshape(held.shape)
         call.run()
-        steps, rows, hessians = (each.reshape(horizon, -1, width) for each in call.outputs)
+        steps, rows = (each.reshape(horizon, -1, width) for each in call.outputs[:2])
+        # With the players on its middle axis, each product below is one of plain matrices.
+        G = call.outputs[2].reshape(horizon, width, -1, width)
+        for F, earlier, later in zip(steps[-2::-1], G[-2::-1], G[:0:-1, :states, :, :states]):
+            earlier += F.T.dot(later.reshape(-1, states).dot(F).reshape(states, -1)).reshape(earlier.shape)
+        G[:, states:, :, states:] /= 2
 
         Z = np.zeros((horizon, width, size))
         Z[np.arange(horizon)[:, None], np.arange(states, width), self._places] = 1
-        for t in range(1, horizon):
-            np.dot(steps[t - 1], Z[t - 1], out=Z[t, :states])
-        M, stacked = np.empty((size, size)), Z.reshape(-1, size)
+        for F, earlier, later in zip(steps, Z, Z[1:, :states]):
+            F.dot(earlier, later)
+        M = (G[:, np.arange(states, width), self._owners] @ Z).reshape(size, size)[self._order]
         for player, own in enumerate(self._form.players):
-            weighted = hessians[:, player * width : (player + 1) * width] @ Z[:, :, own]
-            np.dot(weighted.reshape(len(stacked), -1).T, stacked, out=M[own])
+            M[own] += (G[:, states:, player] @ Z[:, :, own]).reshape(size, -1)[self._order].T
         return M, (rows @ Z).reshape(-1, size)

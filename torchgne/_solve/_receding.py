@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._certify.status import CODES, Status
 from .._core import autodiff
 from .._core.eager import eager
+from .._core.stages import Stages
 from .._core.tensors import select
 from .._driver.solution import Solution, report
 from ..games import DynamicGame
@@ -65,8 +66,9 @@ class RecedingHorizon(nn.Module):
     def forward(self, state: Any) -> Tensor:
         """The inputs `(*batch, m)` of all players, for a state `(*batch, nx)`."""
         game = self.game.starting_at(state)
+        stages = game._stages()
         with autodiff.no_graph():
-            start = self._moved_on(game)
+            start = self._moved_on(game, stages)
         solution = solve_as_told(game, start, self._options, self._compiled)
         with autodiff.no_graph():
             self.solution = solution._detached()
@@ -88,15 +90,15 @@ class RecedingHorizon(nn.Module):
             self._prices = prices.detach().clone()
             if not solution.solved.all():
                 self._report(falls_back)
-        return game.controls(plan)[..., 0, :]
+        return stages.by_stage(plan)[..., 0, :]
 
-    def _moved_on(self, game: DynamicGame) -> Solution | None:
+    def _moved_on(self, game: DynamicGame, stages: Stages) -> Solution | None:
         """The last plan and its multipliers, a stage earlier. The last stage is repeated."""
         if self.solution is None or self.plan is None or self._prices is None:
             return None
         if self.plan.shape != (*game.batch_shape, sum(game.dims)):
             return None
-        stages, prices = game._stages(), self._prices
+        prices = self._prices
         profile = stages.by_player(_earlier(stages.by_stage(self.plan)).flatten(-2))
         if self._path_columns:
             others, path = prices.split([prices.shape[-1] - self._path_columns, self._path_columns], -1)

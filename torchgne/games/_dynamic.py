@@ -11,7 +11,7 @@ from torch import Tensor
 from .._core import autodiff, broadcasting, kinks, transforms, widening
 from .._core.sparsity import Guesses
 from .._core.stages import StageBlock, StageFunctions, Stages
-from .._core.stages.model import Trajectory
+from .._core.stages.model import Trajectory, input_numbers
 from .._core.tensors import WIDE, as_data, check_count, common_batch, declared_dtype, register
 from .._lowered.constraints import Compiled, ConstraintSet
 from .._lowered.payoffs import Payoffs
@@ -310,7 +310,7 @@ class _StageBounds(Box):
 
     def _over_variables(self, data: Tensor, name: str, frame: Frame) -> Tensor:
         if data.shape[-1:] not in ((), (1,)):
-            data = torch.cat([part.tile(self.horizon) for part in data.split(list(self.control_dims), -1)], -1)
+            data = data.index_select(-1, input_numbers(self.control_dims, self.horizon, data.device))
         return super()._over_variables(data, name, frame)
 
 

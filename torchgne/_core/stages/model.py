@@ -53,6 +53,13 @@ def _orders(dims: tuple[int, ...], horizon: int, device: torch.device) -> tuple[
         return places, places.argsort()
 
 
+@lru_cache(maxsize=32)
+def input_numbers(dims: tuple[int, ...], horizon: int, device: torch.device) -> Tensor:
+    """Which of its stage's inputs each entry of a profile is."""
+    with autodiff.no_graph():
+        return _orders(dims, horizon, device)[1] % sum(dims)
+
+
 @dataclass(eq=False)
 class Stages:
     """The functions of a game, whose data must not change while this is in use.
