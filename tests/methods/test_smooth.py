@@ -108,3 +108,12 @@ def test_cournots_short_proof_refuses_a_point_beside_the_equilibrium():
         assert tg.solve(Cournot()).converged
         with mock.patch.object(josephy, "iterate", beside):
             assert not tg.solve(Cournot()).converged
+
+
+def test_a_remembered_set_does_not_outlive_its_data():
+    weights, cap = tensor([1.0, 3.0]), C.LinearInequality([1.0, 1.0], 1.0)
+    game = functional([1, 1], lambda a: weights * a.log(), C.Box(0), cap)
+    for total in (1.0, 1e3, 1e-3, 1.0):
+        cap.b.fill_(total)
+        with only("linearisation"):
+            close(tg.solve(game, strict=True).profile / total, weights / 4)

@@ -12,6 +12,8 @@ from tests.support.games import close, functional, rand, tensor, unconverged
 from tests.support.methods import only
 from tests.support.power import peer_data, power_market
 from torchgne import constraints as C
+from torchgne._certify.profile import Profile
+from torchgne.games._lowering import lower_checked
 
 
 @pytest.mark.parametrize(("hours", "cap", "tax"), [(24, 0, 0), (24, 1e9, 55), (72, 500, 0), (360, 1250, 20)])
@@ -97,3 +99,34 @@ def test_a_layer_starts_warm_only_on_games_like_the_last(monkeypatch):
     for batch in (cost, cost + 1 + 0.1 * rand(40, 3), 8 * rand(40, 3), cost[0], cost[1]):
         layer(batch)
     assert [start is not None for start in starts] == [False, True, False, False, True]
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_a_batchs_gradients_are_those_of_its_closed_form(count):
+    """With the cap binding, each firm makes (10 - cost - price - 2) / 3, and so price = mean(8 - cost) - 2."""
+    cost = rand(count, 3)
+
+    def outcome(profile, price):
+        return profile.pow(3).sum() + price.square().sum()
+
+    own = cost.clone().requires_grad_()
+    price = (6 - own).mean(-1, keepdim=True)
+    exact = torch.autograd.grad(outcome((8 - own - price) / 3, price), own)[0]
+    for _ in range(2):
+        own = cost.clone().requires_grad_()
+        solution = tg.solve(market(own, 1.0, 5.0, [1, 1, 1], 2.0), strict=True)
+        outcome(solution.profile, solution.multipliers[:, -1]).backward()
+        close(own.grad, exact)
+    with torch.no_grad():
+        assert not tg.solve(market(own, 1.0, 5.0, [1, 1, 1], 2.0)).profile.requires_grad
+
+
+def test_the_recorded_matrix_gives_the_sizes_that_autograd_gives():
+    game = power_market(24, 500 * 24, 20).game
+    a = tg.solve(game, strict=True).profile
+    read, unread = lower_checked(game), lower_checked(game)
+    assert read.quadratic is not None and unread.known_quadratic is None
+    with torch.no_grad():
+        found, expected = Profile(read, a).scale, Profile(unread, a).scale
+    for name in ("lengths", "slopes", "terms"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-7)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .._core.arrays import Array, times, weighted_rows
+from .._core.arrays import Array, solved, times, weighted_rows
 from .._lowered.affine import AffineGame
 from . import monotone
 
@@ -60,6 +60,8 @@ class ActiveSystems:
 
     def solve(self, target: Array) -> Array:
         """Not finite where a matrix is singular."""
+        if len(target) == 1:
+            return solved(self.matrices[0], target[0])[None]
         matrices, columns = torch.from_numpy(self.matrices), torch.from_numpy(target[..., None])
         if self.which is None:
             return torch.linalg.solve_ex(matrices, columns).result.numpy()[..., 0]
@@ -87,6 +89,7 @@ def _on_active_set(game: AffineGame, guess: Array) -> tuple[Array, Array, Array,
     side = np.sign(guess[:, :size])
     sides = np.where(held, side * (side * pull >= 0), (x > game.upper) * 1.0 - (x < game.lower))
     rows = np.where(tight, y >= 0, game.excess(x) > 0)
-    rows[:, game.equalities] = True
+    if game.equalities:
+        rows[:, game.equalities] = True
     right = (sides == side).all(-1) & (rows == tight).all(-1) & np.isfinite(solution).all(-1)
     return x, np.concatenate([side, y], 1), np.concatenate([sides, rows], 1), right

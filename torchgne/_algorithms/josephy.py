@@ -5,7 +5,6 @@ steps do not shrink.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -33,12 +32,14 @@ def iterate(
     last, floor, curvature = np.full(count, np.inf), np.zeros_like(x), np.zeros_like(x)
     for number in range(max_steps):
         M, q = linearised(x)
-        # On a bound, a curvature may be infinite, and is then given as 0.
         diagonal = M.reshape(count, -1)[:, :: size + 1]
-        diagonal[:] = curvature = np.where(
-            (diagonal == 0) & ((x == base.lower) | (x == base.upper)), curvature, diagonal
+        if not diagonal.all():
+            # On a bound, a curvature may be infinite, and is then given as 0.
+            np.copyto(diagonal, curvature, where=(diagonal == 0) & ((x == base.lower) | (x == base.upper)))
+        curvature = diagonal
+        local = AffineGame(
+            M, q, base.lower - x, base.upper - x, base.A, -base.excess(x), base.equalities, base.dims, count
         )
-        local = replace(base, M=M, q=q, lower=base.lower - x, upper=base.upper - x, b=-base.excess(x))
         going = running & np.isfinite(q).all(-1) & is_monotone(M)
         overshot = running & ~going & (number > 0)
         move, found, _ = guessing.solve(local, going, prices, _GUESSES)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._compiled.model import Model
-from .._core import autodiff, duality
+from .._core import autodiff
 from .._core.arrays import Array, stored, times
 from .._core.tensors import WIDE, select
 from .._lowered.affine import is_monotone
@@ -120,11 +120,9 @@ def _rows(data: Tensor) -> Array:
 def _convex_bound(game: LoweredGame, matrices: Matrices, x: Array, y: Array, steps: Array) -> ClosedForm:
     """A convex cost lies above its tangent, so the linearised game bounds the gains."""
     point = torch.from_numpy(x).reshape(*game.batch_shape, -1)
-    radius = duality.RADIUS * duality.lengths(point)
-    lower, upper = duality.covered_box(game.constraints(WIDE).region, point, radius, torch.finfo(game.dtype).eps)
     M, field = linearised(game, x)
     tangent = replace(matrices.affine, M=M, q=field - times(M, x))
-    found = affine_bound(tangent, x, y, steps, game.dtype, _rows(upper - lower))
+    found = affine_bound(tangent, x, y, steps, game.dtype, game.polyhedron.surroundings.reach(x, game.dtype))
     # Otherwise the slopes' terms could cancel along a ray, and far out on it any slope is within rounding.
     found.passes &= is_monotone(M)
     # The slope of log x is a number also where x is negative.

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._compiled.model import Model, of
+from .._compiled.model import Model
 from .._compiled.small_newton import SPECK
 from .._core.arrays import Array, stored, times, weighted_rows
 from .._lowered.affine import AffineGame, is_monotone
+from .._lowered.polyhedron import of
 from .affine_bound import affine_bound
 from .closed_form import ClosedForm
 from .local_bound import is_strict
@@ -33,14 +34,14 @@ def compiled_bound(model: Model, index: Array | None, x: Array, y: Array, steps:
         point.M, field - times(point.M, x), lower, upper, -point.A, point.values - times(point.A, x), form.equalities,
         form.dims, len(x),
     )  # fmt: skip
-    reach = None if form.is_affine and not game.local else model.reach(x, index)
+    reach = None if form.is_affine and not game.local else model.polyhedron.surroundings.reach(x, game.dtype, index)
     found = affine_bound(tangent, x, y, steps, game.dtype, reach, point.hidden)
     if form.felt is not None:
         # Probes have found that no row depends on a player whom it does not bind.
         found.passes &= (point.A == point.P).all((1, 2))
     if game.local:
         found.local = True
-        found.passes = is_strict(tangent, found, of(model.surroundings.bounded, index))
+        found.passes = is_strict(tangent, found, of(model.polyhedron.surroundings.bounded, index))
     else:
         found.passes &= is_monotone(point.M)
     return found

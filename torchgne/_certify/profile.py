@@ -98,8 +98,13 @@ class Profile:
 
     @cached_property
     def scale(self) -> Scale:
+        widths = self._reach[1]
+        if quadratic := self.game.known_quadratic:
+            # Only sizes come from the record. The slopes that they judge are those of the user's code.
+            field = self.region.where_defined(quadratic.field(self.x))
+            return measure(quadratic.field, self.region, self.x, field, widths, self.eps, lambda: False)
         field_at = stacked(self.field_at, self.game.payoffs.deviation_cost)
-        return measure(field_at, self.region, self.x, self.field, self._reach[1], self.eps, self._has_kinks)
+        return measure(field_at, self.region, self.x, self.field, widths, self.eps, self._has_kinks)
 
     def _has_kinks(self) -> bool:
         functions = equilibrium_functions(self.game)

@@ -1,20 +1,16 @@
 """A game's compiled functions, with the data of one call."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
-from .._core import duality
 from .._core.arrays import Array, flat, times, weighted_rows
 from .._core.caching import cached_property
 from .._core.memory import Memory
-from .._core.region import Region
 from .._core.tensors import WIDE
 from .._core.tolerances import CHAINED_ROUNDINGS
-from .._lowered.affine import linear_rows, stacked
 from .._lowered.game import LoweredGame
 from .._lowered.linearised import Linearised
+from .._lowered.polyhedron import of
 from .._lowered.stages import StagePayoffs
 from . import profile_terms, stage_terms
 from .form import GameForm, Rows
@@ -47,33 +43,7 @@ class Functions:
             self.newton = SmallNewton(form, terms) if terms and small else None
 
 
-@dataclass
-class Polyhedron:
-    """The bounds, and the linear rows `A x + b >= 0`. The first axis holds the instances, or has length 1."""
-
-    lower: Array
-    upper: Array
-    A: Array
-    b: Array
-
-
-@dataclass
-class Surroundings:
-    """The enclosure and the centre of a polyhedron. They take longer to find than a small game's equilibrium."""
-
-    lower: Array
-    upper: Array
-    center: Array
-
-    @cached_property
-    def bounded(self) -> Array:
-        return np.isfinite(self.upper - self.lower).all(-1)
-
-
 _FUNCTIONS: Memory[Functions] = Memory(32)
-_SURROUNDINGS: Memory[Surroundings] = Memory(16)
-# Larger polyhedra are not remembered.
-_REMEMBERED_ENTRIES = 2**16
 
 
 class Model:
@@ -87,7 +57,7 @@ class Model:
         self._stages = game.unweighted.stages if isinstance(game.unweighted, StagePayoffs) else None
         self.functions = _FUNCTIONS.recall(form := self._form(), lambda: Functions(form))
         self.form = self.functions.form
-        self.polyhedron = self._polyhedron()
+        self.polyhedron = game.polyhedron
         self._constant: dict[int, tuple[Array, Array]] = {}
 
     def _form(self) -> GameForm:
@@ -103,35 +73,6 @@ class Model:
         }
         fingerprints = tuple((name, template.fingerprint) for name, template in templates.items())
         return GameForm(layout.dims, tuple(blocks), stages.horizon if stages else 0, fingerprints, templates)
-
-    def _polyhedron(self) -> Polyhedron:
-        region, batch = self._region, self.game.batch_shape
-        rows = [(flat(A.matrix(), 2, batch), flat(b, 1, batch)) for A, b in linear_rows(region)]
-        A, b = map(stacked, zip(*rows)) if rows else (np.zeros((1, 0, self.form.size)), np.zeros((1, 0)))
-        return Polyhedron(flat(region.lower, 1, batch), flat(region.upper, 1, batch), A, b)
-
-    @cached_property
-    def surroundings(self) -> Surroundings:
-        arrays = vars(self.polyhedron).values()
-        if sum(array.size for array in arrays) > _REMEMBERED_ENTRIES:
-            return self._surroundings()
-        key = self.form.blocks, *((array.shape, array.tobytes()) for array in arrays)
-        return _SURROUNDINGS.recall(key, self._surroundings)
-
-    def _surroundings(self) -> Surroundings:
-        whole, batch = self._region, self.game.batch_shape
-        region = Region(whole.lower, whole.upper, [block for block in whole.blocks if block.is_linear])
-        shared = all(len(array) == 1 for array in vars(self.polyhedron).values())
-        center = flat(region.center(batch), 1, batch)
-        lower, upper = (flat(side, 1, batch).copy() for side in region.enclosure)
-        return Surroundings(lower, upper, center[:1].copy() if shared else center.copy())
-
-    def reach(self, x: Array, index: Array | None) -> Array:
-        """The widths of the box of deviations that a bound covers, as in `duality.covered_box`."""
-        lengths = np.maximum(np.abs(x), 1)
-        sides = np.array([x - of(self.surroundings.lower, index), of(self.surroundings.upper, index) - x])
-        closed = sides <= duality.horizon(torch.finfo(self.game.dtype).eps) * lengths
-        return np.where(closed, np.maximum(sides, 0), duality.RADIUS * lengths).sum(0)
 
     def _data(self, names: tuple[str, ...], stages: int, *others: Array) -> Array:
         """`(instances, stages, entries)`: the players' weights, the `others`, and those functions' parameters."""
@@ -162,7 +103,7 @@ class Model:
         self, x: Array, y: Array, index: Array | None, max_steps: int
     ) -> tuple[Array, Array, Array, Array]:
         assert self.functions.newton is not None
-        lower, upper, A, b = (of(array, index) for array in vars(self.polyhedron).values())
+        lower, upper, A, b = (of(array, index) for array in self.polyhedron.arrays)
         given = [of(self._profile_data, index), lower, upper, A.reshape(len(A), -1), b]
         return self.functions.newton.solve(x, y, given, max_steps)
 
@@ -211,8 +152,3 @@ class Model:
         slight = (found.values < 0) & (found.values >= -rounding)
         if slight.any():
             found.values[slight & ~found.A.any(-1)] = 0
-
-
-def of(data: Array, index: Array | None) -> Array:
-    """Those instances' data, unless all share it."""
-    return data if index is None or len(data) == 1 else data[index]

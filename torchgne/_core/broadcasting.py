@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import autodiff, deadline
 from .guarded_indexing import guarded
-from .tensors import AGREEMENT_POWER, finite_or_zero, largest
+from .tensors import AGREEMENT_POWER, cast, finite_or_zero, largest
 
 _ADVICE = (
     "Write it for profiles of shape (..., D): a[..., 0] in place of a[0] or a[:, 0], a.sum(-1, keepdim=True) "
@@ -42,7 +42,7 @@ def as_columns(result: Any, a: Tensor, name: str) -> Tensor:
             f"{name} returned shape {tuple(result.shape)} for a profile of shape {tuple(a.shape)}; expected "
             f"the same leading axes, {tuple(batch)}. If its data is batched, give the game that batch_shape."
         )
-    return result.to(a.dtype)
+    return cast(result, a.dtype)
 
 
 def agree(first: Tensor, second: Tensor, spread: Tensor | float = 0.0) -> bool:

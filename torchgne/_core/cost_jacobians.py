@@ -10,7 +10,7 @@ from .jacobians import DenseJacobian, SparseJacobian
 from .layout import Layout
 from .sparse import Pattern, Sparse
 from .sparsity import Guesses, Product, Sparsity
-from .tensors import WIDE, finite_or_zero, left_axis
+from .tensors import WIDE, cast, finite_or_zero, left_axis
 
 Utilities = Callable[[Tensor], Tensor]
 
@@ -35,11 +35,11 @@ def with_field(utilities: Utilities, layout: Layout, a: Tensor, cost: int = 1) -
     """The field and its Jacobian, from one evaluation per variable, which touches `cost` entries per entry of `a`."""
 
     def owners_utility(copies: Tensor, rows: slice) -> Tensor:
-        index = left_axis(layout.owner[rows, None], a.ndim - 1).expand(*copies.shape[:-1], 1)
-        return utilities(copies).gather(-1, index)
+        owners = layout.owner[rows].view(-1, *(1,) * a.ndim)
+        return utilities(copies).gather(-1, owners.expand(*copies.shape[:-1], 1))
 
     slopes, rows = autodiff.hessian_rows(owners_utility, a, cost)
-    return -slopes, -rows.to(WIDE)
+    return -slopes, -cast(rows, WIDE)
 
 
 def from_utilities(utilities: Utilities, layout: Layout, guesses: Guesses, a: Tensor) -> SparseJacobian | None:

@@ -26,7 +26,9 @@ def as_data(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise TypeError(f"{name} must be a real number or a rectangular array of them: {error}") from None
     refuse_mapped(data, name)
-    if not data.is_meta and not data.isfinite().all():
+    # For a plain number, each of torch's tests takes as long as all the rest.
+    finite = math.isfinite(value) if type(value) in (int, float) else data.is_meta or data.isfinite().all()
+    if not finite:
         if data.isnan().any():
             raise ValueError(f"{name} contains NaN")
         if not infinite:
@@ -112,7 +114,7 @@ def as_point(value: Any, name: str, size: int, like: Tensor) -> Tensor:
         raise TypeError(f"{name} must be an array of shape (..., {size}): {error}") from None
     if point.shape[-1:] != (size,):
         raise ValueError(f"{name} must have shape (..., {size}), got {tuple(point.shape)}")
-    return point.to(like)
+    return point if point.dtype == like.dtype and point.device == like.device else point.to(like)
 
 
 def as_profile(value: Any, name: str, size: int, batch: torch.Size, like: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -182,9 +182,7 @@ def _make_request(source: PseudoGame, options: Options, plain: LoweredGame | Non
         scaled, price_scale = scaled_weights(game, options.weights)
         game = game.weighted(scaled)
     if options.local or options.require_proof or options.proof_budget is not None:
-        game = replace(
-            game, local=options.local, require_proof=options.require_proof, proof_budget=options.proof_budget
-        )
+        game = game.judged(local=options.local, require_proof=options.require_proof, proof_budget=options.proof_budget)
     request = Request(
         game, options, plan, batch, start, multipliers, count, price_scale, plain is not None, checked is not None
     )

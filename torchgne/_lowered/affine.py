@@ -8,18 +8,13 @@ import torch
 from torch import Tensor
 
 from .._core.arrays import Array, flat, times
-from .._core.region import Region
-from .._core.rows import Rows
 from .._core.tensors import WIDE
 from .._core.tolerances import ATTAINABLE
 from .game import LoweredGame
+from .polyhedron import linear_rows, stacked
 
 # The least curvature in any direction, as a share of the variables' own, at which a game counts as strongly monotone.
 MODULUS = 1e-6
-
-
-def linear_rows(region: Region) -> list[tuple[Rows, Tensor]]:
-    return [rows for block in region.blocks if (rows := block.affine())]
 
 
 @dataclass
@@ -109,11 +104,6 @@ def is_monotone(M: Array) -> Array:
         # NumPy does not say which have failed.
         factors, failures = (part.numpy() for part in torch.linalg.cholesky_ex(torch.from_numpy(doubled)))
         return (failures == 0) & (factors[:, -1, -1] > 0)
-
-
-def stacked(parts: list[Array]) -> Array:
-    longest = max(map(len, parts))
-    return parts[0] if len(parts) == 1 else np.concatenate([part.repeat(longest // len(part), 0) for part in parts], 1)
 
 
 @functools.lru_cache(maxsize=16)

@@ -104,7 +104,11 @@ class ConstraintSet:
 
     def widths(self) -> list[int]:
         """How many columns of `values` each constraint has."""
-        return [sum(self._column_counts(part)) for part in self.parts]
+        return [sum(counts) for counts in self._columns]
+
+    @cached_property
+    def _columns(self) -> list[list[int]]:
+        return [self._column_counts(part) for part in self.parts]
 
     def _column_counts(self, part: Compiled) -> list[int]:
         counts = [int(finite.sum()) for _, _, finite in part.bounds()]
@@ -131,9 +135,10 @@ class ConstraintSet:
     def row_multipliers(self, prices: Tensor) -> Tensor:
         """The inverse of `prices`, for the rows."""
         rows = []
-        for part, piece in zip(self.parts, prices.split(self.widths(), -1) if self.parts else ()):
+        pieces = prices.split(self.widths(), -1) if self.parts else ()
+        for part, counts, piece in zip(self.parts, self._columns, pieces):
             if part.block is not None:
-                columns = piece.split(self._column_counts(part), -1)
+                columns = piece.split(counts, -1)
                 y = columns[-2] - columns[-1] if part.block.equality else columns[-1]
                 if part.shown is not None:
                     y = y.new_zeros(*y.shape[:-1], part.block.count).index_copy(-1, part.shown.nonzero()[:, 0], y)

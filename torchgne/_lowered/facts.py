@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core import autodiff, deadline
 from .._core.arrays import Array, flat
 from .._core.caching import cached_property
-from .._core.tensors import WIDE
+from .._core.tensors import WIDE, cast
 from .affine import AffineGame, is_monotone
 from .game import LoweredGame
 from .quadratic import affine_field
@@ -116,5 +116,6 @@ def linearised(game: LoweredGame, x: Array) -> tuple[Array, Array]:
         field, jacobian = game.precisely(game.payoffs.linearization, point)
     except autodiff.REFUSALS:
         return np.full((*x.shape, size), np.nan), np.full_like(x, np.nan)
-    matrices = np.broadcast_to(jacobian.numpy(force=True), (*game.batch_shape, size, size))
-    return matrices.reshape(-1, size, size).copy(), field.to(WIDE).numpy(force=True).reshape(x.shape)
+    matrices = np.empty((*game.batch_shape, size, size))
+    matrices[...] = jacobian.numpy(force=True)
+    return matrices.reshape(-1, size, size), cast(field, WIDE).numpy(force=True).reshape(x.shape)

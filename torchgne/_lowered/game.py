@@ -17,11 +17,12 @@ from .._core.jacobians import Jacobian
 from .._core.layout import Layout
 from .._core.region import Region
 from .._core.selection import Selection
-from .._core.tensors import WIDE, as_profile
+from .._core.tensors import WIDE, as_profile, cast
 from .constant import ConstantJacobian
 from .constraints import ConstraintSet
 from .names import Names
 from .payoffs import Embedded, Payoffs, Weighted
+from .polyhedron import Polyhedron
 from .program import Program
 from .sparse_quadratic import SparseQuadratic
 
@@ -166,7 +167,7 @@ class LoweredGame:
         """A method of the payoffs at float64 points, with as little rounding as the game's code allows."""
         if self.widens and self.dtype != WIDE:
             return widening.widened(method, *points)
-        return method(*(point.to(self.dtype) for point in points))
+        return method(*(cast(point, self.dtype) for point in points))
 
     def jacobian(self, x: Tensor) -> Jacobian:
         """That of the field at a float64 point. One that is constant is computed once."""
@@ -195,6 +196,16 @@ class LoweredGame:
         return None if found is None else (len(found.matrix.pattern), True)
 
     @cached_property
+    def offset(self) -> Tensor:
+        """The field at 0, in float64. It keeps the graph of trainable data, unless that enters the curvature too."""
+        zero = self.like.new_zeros(*self.batch_shape, self.layout.size, dtype=WIDE)
+        program = self.source.programs.get("utilities")
+        if program is None or not program.trace.differentiable or program.trains_curvature:
+            return self.precisely(self.payoffs.field, zero).to(WIDE)
+        with torch.enable_grad():
+            return -autodiff.attached_gradient(partial(self.precisely, self.payoffs.deviations, zero), zero)
+
+    @cached_property
     def quadratic(self) -> SparseQuadratic | None:
         """Of one large game whose utilities are a user's plain function."""
         payoffs, size = self.payoffs, self.layout.size
@@ -203,14 +214,17 @@ class LoweredGame:
             return None
         with autodiff.no_graph():
             zero = self.like.new_zeros(*self.batch_shape, size, dtype=WIDE)
-            found = SparseQuadratic.of(partial(self.precisely, payoffs.values), zero, self.layout)
+            found = SparseQuadratic.of(partial(self.precisely, payoffs.values), lambda: self.offset, zero, self.layout)
         return None if found is None or self.source.custom_functions() else found
 
     @property
+    def known_quadratic(self) -> SparseQuadratic | None:
+        """`quadratic`, if it has been asked for."""
+        return vars(self).get("quadratic")
+
+    @property
     def is_concave_quadratic(self) -> bool:
-        """Whether `quadratic` has been asked for, and has shown that."""
-        found = vars(self).get("quadratic")
-        return found is not None and found.concave
+        return self.known_quadratic is not None and self.known_quadratic.concave
 
     @cached_property
     def first_instance(self) -> "LoweredGame":
@@ -228,6 +242,11 @@ class LoweredGame:
             self._compiled[key] = chosen or self.source.constraints(dtype)
         return self._compiled[key]
 
+    @cached_property
+    def polyhedron(self) -> Polyhedron:
+        """The bounds and the linear rows of a small game on the CPU."""
+        return Polyhedron(self.constraints(WIDE).region, self.batch_shape)
+
     def has_trainable_rows(self) -> bool:
         """In grad mode, whether a bound or a linear row requires a gradient. If not, one compilation serves both."""
         constraints = self.constraints(WIDE)
@@ -241,6 +260,12 @@ class LoweredGame:
         if self.whole is None or self.selection is None:
             return self.source.probes(count)
         return torch.stack([self.selection.take(probe, 1, always=True) for probe in self.whole.probes(count)])
+
+    def judged(self, *, local: bool, require_proof: bool, proof_budget: int | None) -> "LoweredGame":
+        """The same game, to be judged in that way."""
+        game = replace(self, local=local, require_proof=require_proof, proof_budget=proof_budget)
+        game._compiled.update(self._compiled)
+        return game
 
     def weighted(self, weights: Tensor | None) -> "LoweredGame":
         """The game with these weights, compiled anew: in grad mode, its constraints then carry the data's graph."""

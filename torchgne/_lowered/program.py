@@ -7,6 +7,7 @@ import numpy as np
 from .._analysis.coefficients import own_jacobian
 from .._analysis.uniform import UniformConcavity
 from .._core.arrays import Array
+from .._core.caching import cached_property
 from .._core.memory import Memory
 from .._core.record.algebra import Algebra, concatenate
 from .._core.record.graph import Form, Graph, Kind
@@ -40,6 +41,16 @@ class Known:
         self._owners = owners
         self._degrees: Memory[float] = Memory(_REMEMBERED)
         self._jacobians: Memory[Array | None] = Memory(_REMEMBERED)
+
+    @cached_property
+    def exponents(self) -> Array | None:
+        """The parameters that are exponents, if some are, and no exponent is computed."""
+        graph = self.template.graph
+        nodes = np.concatenate([np.zeros(0, np.int64), *(layer.args[1].node for layer in graph.of_kind(Kind.RAISED))])
+        if not len(nodes) or not ((nodes > 0) & (nodes < graph.inputs.stop)).all():
+            return None
+        numbers = graph.variables[nodes - 1] - self.template.width
+        return numbers if (numbers >= 0).all() else None
 
     def enters_curvature(self, parameters: Array) -> bool:
         """Whether the masked parameters raise the outputs above degree 2."""
@@ -83,18 +94,10 @@ class Program:
     @property
     def has_plain_exponents(self) -> bool:
         """Whether some exponents are data, and all of those are 0, 1 or 2 now, so that it may be quadratic."""
-        graph, found = self.template.graph, []
-        for layer in graph.of_kind(Kind.RAISED):
-            exponent = layer.args[1]
-            if not ((exponent.node > 0) & (exponent.node < graph.inputs.stop)).all():
-                return False
-            numbers = graph.variables[exponent.node - 1] - self.template.width
-            if (numbers < 0).any():
-                return False
-            found.append(set(self.parameters[..., numbers].flat) <= {0, 1, 2})
-        return bool(found) and all(found)
+        numbers = self.known.exponents
+        return numbers is not None and set(self.parameters[..., numbers].flat) <= {0, 1, 2}
 
-    @property
+    @cached_property
     def trains_curvature(self) -> bool:
         """Whether data that requires a gradient may enter the second derivatives of utilities that are quadratic."""
         trainable = self.trace.trainable_entries()[self.known.places[0]].any(0)

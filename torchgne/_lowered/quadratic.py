@@ -31,7 +31,7 @@ def affine_field(game: LoweredGame) -> tuple[Tensor, Tensor] | None:
         # A small batch gets both from one pass of autograd.
         many = game.weights is None and game.batch_shape.numel() >= _MANY_INSTANCES
         if program and many and (shared := program.shared_jacobian()) is not None:
-            return torch.from_numpy(shared), game.precisely(game.payoffs.field, zero).to(WIDE)
+            return torch.from_numpy(shared), game.offset.detach()
         field, jacobian = game.precisely(game.payoffs.linearization, zero)
     return jacobian.expand(*field.shape, -1), field.to(WIDE)
 

@@ -8,12 +8,13 @@ import torch
 from .._algorithms.active_newton import Outcome, Problem, active_newton
 from .._algorithms.interior_newton import interior_newton
 from .._certify.certifier import Candidate
-from .._compiled.model import Model, of
+from .._compiled.model import Model
 from .._core import deadline
 from .._core.arrays import Array, flat
 from .._core.tensors import WIDE
 from .._driver.request import Request
 from .._lowered.linearised import Linearised
+from .._lowered.polyhedron import of
 from .active_set import MANY
 from .base import Method, Task, candidate_of
 from .draws import diverse_starts
@@ -92,7 +93,7 @@ def _start(task: Task, model: Model) -> tuple[Array, Array]:
     """The user's, or one that is drawn, or else the centre."""
     request, index, count = task.request, task.instances, task.batch.numel()
     x, y = np.empty((count, model.form.size)), np.zeros((count, len(model.form.linear)))
-    x[...] = of(model.surroundings.center, index)
+    x[...] = of(model.polyhedron.surroundings.center, index)
     numbers = None if task.index is None else task.index.numpy()
     if request.x0 is not None:
         given = flat(request.x0, 1, request.batch, numbers)

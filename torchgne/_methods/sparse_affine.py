@@ -38,12 +38,11 @@ class SparseAffine(Method):
         if quadratic is None or not quadratic.concave:
             return None
         zero = game.like.new_zeros(*game.batch_shape, game.layout.size, dtype=WIDE)
-        rows, field = region.rows(zero).sparse(), game.precisely(game.payoffs.field, zero)
-        q, entries, b, lower, upper = (
-            flat(data, 1, game.batch_shape)[0]
-            for data in (field, rows.values, region.values(zero), region.lower, region.upper)
-        )
-        problem = SparseGame(quadratic.M, q, rows.pattern.csr(entries), b, region.equality.numpy(), lower, upper)
+        rows = region.rows(zero).sparse()
+        given = rows.values, region.values(zero), region.lower, region.upper
+        entries, b, lower, upper = (flat(data, 1, game.batch_shape)[0] for data in given)
+        A = rows.pattern.csr(entries)
+        problem = SparseGame(quadratic.M, quadratic.q, A, b, region.equality.numpy(), lower, upper)
         with np.errstate(all="ignore"):
             found = sparse_affine.solve(problem, min(_STEPS, task.request.options.max_steps or _STEPS))
         return None if found is None else candidate_of([found])

@@ -17,9 +17,9 @@ from .._core.arrays import flat, times
 from .._core.tensors import WIDE, matvec
 from .._core.tolerances import ATTAINABLE
 from .._driver.request import Request
-from .._lowered.affine import linear_rows
 from .._lowered.equilibrium import cost_field, prices, stationarity
 from .._lowered.facts import Matrices
+from .._lowered.polyhedron import linear_rows
 from ..training import Solution
 
 # In units in which each curvature and each row is 1, a larger inverse shows rows that depend on each other.
@@ -46,8 +46,11 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
     # Both are 0 throughout: only their derivatives change.
     dx, dy = torch.zeros_like(x), torch.zeros_like(y)
     for _ in range(steps):
-        # The rows' force has derivatives only through the rows, or through an earlier step.
-        slopes = autodiff.traced(stationarity, game, x + dx, y + dy, False) if steps > 1 else cost_field(game, x)
+        if steps > 1:
+            slopes = autodiff.traced(stationarity, game, x + dx, y + dy, False)
+        else:
+            # The rows' force has derivatives only through the rows, or through an earlier step.
+            slopes = cost_field(game, x) if program.trains_curvature else source.offset + matvec(M, x)
         bounds = torch.where(low, region.lower, region.upper).nan_to_num(posinf=0.0, neginf=0.0) - (x + dx)
         wanted = torch.where(kept, torch.cat([-slopes, region.values(x + dx)], -1), torch.cat([bounds, -dy], -1))
         step_x, step_y = matvec(inverse, wanted - wanted.detach()).split([size, y.shape[-1]], -1)

@@ -100,7 +100,7 @@ def hidden_slopes(profile: Profile) -> Tensor:
     A utility that is flat to the last bit may be truly flat, or the far tail of a bump. Only its code can tell.
     """
     x, (lower, upper), flat = profile.x, profile.region.enclosure, _flat(profile)
-    if profile.game.payoffs.affine or not flat.any():
+    if profile.game.payoffs.affine or profile.game.known_quadratic or not flat.any():
         return torch.zeros_like(x)
 
     def leaking(b: Tensor) -> Tensor:

@@ -22,6 +22,8 @@ from .recording import TOO_LARGE, Exits, Lost
 # The arguments that say which entries meet. Their values are part of the key.
 _PLACES = frozenset({"index", "indices", "boundaries", "sorted_sequence"})
 _SELECTING = frozenset({"masked_select", "masked_scatter"})
+_PLACES_AND_MASK = _PLACES | {"mask"}
+_PLAIN = frozenset({int, float, bool})
 _AS_NUMBER = "a value of its argument in Python, as if and item do"
 # A function that reads more entries of data than this is not traced.
 _MOST_DATA = 2**26
@@ -102,6 +104,8 @@ class Trace(DispatchMode):
 
     def _reads_input(self, values: Any) -> bool:
         for value in values:
+            if id(value) in self._slots:
+                return True
             if isinstance(value, Tensor):
                 if self.is_live(value):
                     return True
@@ -124,9 +128,9 @@ class Trace(DispatchMode):
             raise self._losing(TOO_LARGE)
         if schema.writes:
             self._take_over(kwargs.get("out", args[0]))
-        selects = schema.name in _SELECTING
+        frozen = _PLACES_AND_MASK if schema.name in _SELECTING else _PLACES
         given = [
-            self._described(value, name in _PLACES or (selects and name == "mask"))
+            self._slots.get(id(value)) or self._described(value, name in frozen)
             for name, value in zip(schema.arguments, args)
         ]
         named = [(name, self._described(value, name in _PLACES)) for name, value in kwargs.items()]
@@ -160,6 +164,9 @@ class Trace(DispatchMode):
             self._add(whole)
 
     def _described(self, value: Any, frozen: bool = False) -> Hashable:
+        # Asking whether a thing is a tensor is slow where it is none.
+        if type(value) in _PLAIN:
+            return value
         if not isinstance(value, Tensor):
             if isinstance(value, (list, tuple)):
                 return ("list", *[self._described(item, frozen) for item in value])

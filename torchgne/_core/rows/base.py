@@ -113,7 +113,7 @@ class Rows(ABC):
         """The most that `offset + apply(x)` can be in the box, and at least 0."""
         rising, falling = self.map(lambda data: data.clamp_min(0)), self.map(lambda data: (-data).clamp_min(0))
         high, low = finite_or_zero(upper), finite_or_zero(lower)
-        slack = _slack(
+        slack = most_slack(
             rising.apply(high) - falling.apply(low), rising.apply(high.abs()) + falling.apply(low.abs()), offset
         )
         unbounded = rising.apply(upper.isinf().to(upper)) + falling.apply(lower.isinf().to(lower)) > 0
@@ -132,7 +132,7 @@ def implied_bounds(weights: Tensor, offset: Tensor, lower: Tensor, upper: Tensor
     """Per entry of a row: its variable can leave its most helpful bound only until the row's slack is used up."""
     best = torch.where(weights > 0, upper, lower)
     terms = torch.where(weights == 0, 0, weights * best)
-    slack = _slack(terms.sum(-1), terms.abs().sum(-1), offset).unsqueeze(-1)
+    slack = most_slack(terms.sum(-1), terms.abs().sum(-1), offset).unsqueeze(-1)
     limit, known = best - slack / weights, slack.isfinite()
     return torch.where(known & (weights > 0), limit, -math.inf), torch.where(known & (weights < 0), limit, math.inf)
 
@@ -142,6 +142,6 @@ def narrowed(rising: Tensor, falling: Tensor, lower: Tensor, upper: Tensor) -> t
     return lower.fmax(upper - 1 / rising), upper.fmin(lower + 1 / falling)
 
 
-def _slack(total: Tensor, size: Tensor, offset: Tensor) -> Tensor:
+def most_slack(total: Tensor, size: Tensor, offset: Tensor) -> Tensor:
     """`total` and `size` are the sum of a row's terms at their best bounds, and of their absolute values."""
     return (total + offset + _ROUNDINGS * torch.finfo(total.dtype).eps * (size + offset.abs())).clamp_min(0)

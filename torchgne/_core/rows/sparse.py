@@ -2,12 +2,13 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from .. import player_patterns
 from ..layout import Layout
-from ..sparse import Sparse, indices
-from .base import Map, Rows, narrowed
+from ..sparse import Sparse, indices, scattered
+from .base import Map, Rows, most_slack, narrowed
 from .dense import DenseRows
 
 # A player's part is stored whole if that takes at most this many entries, or this many times its own.
@@ -57,6 +58,12 @@ class SparseRows(Rows):
         shares = player_patterns.shares(self.entries.pattern, layout)
         parts, numbers = shares.take(self.coefficients), indices(shares.numbers, self.coefficients.device)
         return DenseRows(parts.full()) if self._parts_are_small(layout) else SparseRows(parts), numbers
+
+    def largest_values(self, offset: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        (rows, columns), weights = self.entries.positions, self.coefficients
+        best = torch.where(weights > 0, upper.index_select(-1, columns), lower.index_select(-1, columns))
+        terms = torch.where(weights == 0, 0, weights * best)
+        return most_slack(scattered(terms, rows, self.count), scattered(terms.abs(), rows, self.count), offset)
 
     def narrow(self, offset: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         slack = self.largest_values(offset, lower, upper)
