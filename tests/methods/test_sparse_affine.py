@@ -130,3 +130,10 @@ def test_the_recorded_matrix_gives_the_sizes_that_autograd_gives():
         found, expected = Profile(read, a).scale, Profile(unread, a).scale
     for name in ("lengths", "slopes", "terms"):
         torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-7)
+
+
+@only("active set")
+def test_a_row_with_slack_may_have_a_constant_of_next_to_nothing():
+    """A closed loop that rests on a limit has such rows."""
+    game = functional([1, 1], lambda a: -(a - 1).square(), C.LinearInequality([-1.0, 0.0], -1e-17))
+    close(tg.solve(game, strict=True).profile, [1, 1])

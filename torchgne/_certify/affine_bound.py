@@ -58,9 +58,10 @@ def affine_bound(
     holds = np.maximum(shortfall, -excess * (y > 0)) <= allowed_shortfall(row_terms, excused, dtype)
     constants = game.shortfall(game.excess(anchor))
     if (constants > 0).any():
-        # Far out, rounding would excuse rows whose constants contradict each other.
+        # Far out, rounding would excuse rows whose constants contradict each other. Those are all but tight.
         share = np.fmax.reduce(shortfall / row_terms, -1, initial=0, keepdims=True) + WIDE_EPS
-        holds &= (constants <= 0) | (share * row_terms <= levels.slope * constants)
+        slack = shortfall < -levels.slope * row_terms
+        holds &= (constants <= 0) | slack | (share * row_terms <= levels.slope * constants)
 
     paid, firsts = np.maximum(y * -excess, 0), list(itertools.accumulate(game.dims[:-1], initial=0))
     paid, forgiven = paid.sum(-1), np.minimum(paid, unsigned * excused).sum(-1, keepdims=True)
