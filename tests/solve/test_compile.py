@@ -11,6 +11,7 @@ import scipy.optimize
 import torch
 
 import torchgne as tg
+from scripts import peers
 from tests.support import bumpy, compiling, hard
 from tests.support.crossing import CrossingByHand
 from tests.support.driving import Crossing, Linear, Pursuit, crossing_starts, plain_crossing
@@ -338,6 +339,14 @@ def test_the_condensed_jacobian_is_that_of_the_rollout(horizon):
     ]
     close(found.M[0], -torch.cat([game.split(each)[i].T for i, each in enumerate(hessians)]))
     close(found.A[0], torch.autograd.functional.jacobian(game.constraints, a))
+
+
+def test_a_linear_games_matrices_do_not_outlive_their_data(compiled_alone):
+    solver = tg.compile(game := Linear(5), strict=True)
+    for factor in (1.0, 0.5, 2.0):
+        game.B.mul_(factor)
+        found = solver().profile
+        close(found, peers.daqp_games([game.for_daqp()], primal_tol=1e-12)()[0], 1e-8)
 
 
 def test_gradients_through_a_compiled_layer_and_controller():

@@ -49,7 +49,7 @@ class ActiveSystems:
         size, order, which = game.M.shape[-1], kept.shape[-1], None
         if len(game.M) == len(game.A) == 1 and len(kept) >= _LEAST_SHARING and order < 63:
             _, first, which = np.unique(kept @ (1 << np.arange(order)), return_index=True, return_inverse=True)
-            kept, which = (kept[first], which) if 3 * len(first) < len(kept) else (kept, None)
+            kept = kept[first]
         matrices = np.zeros((len(kept), order, order))
         matrices[:, :size, :size] = game.M
         matrices[:, :size, size:] = game.A.swapaxes(1, 2)
@@ -62,10 +62,12 @@ class ActiveSystems:
         """Not finite where a matrix is singular."""
         if len(target) == 1:
             return solved(self.matrices[0], target[0])[None]
-        matrices, columns = torch.from_numpy(self.matrices), torch.from_numpy(target[..., None])
-        if self.which is None:
-            return torch.linalg.solve_ex(matrices, columns).result.numpy()[..., 0]
-        inverses = torch.linalg.inv_ex(matrices).inverse.numpy()[self.which]
+        # An inverse takes three times as long as one solution.
+        if self.which is None or 3 * len(self.matrices) >= len(target):
+            own = self.matrices if self.which is None else self.matrices[self.which]
+            solution = torch.linalg.solve_ex(torch.from_numpy(own), torch.from_numpy(target[..., None]))
+            return solution.result.numpy()[..., 0]
+        inverses = torch.linalg.inv_ex(torch.from_numpy(self.matrices)).inverse.numpy()[self.which]
         found = times(inverses, target)
         # An inverse leaves a larger residual than elimination does.
         return found + times(inverses, target - times(self.matrices[self.which], found))

@@ -58,7 +58,6 @@ class Model:
         self.functions = _FUNCTIONS.recall(form := self._form(), lambda: Functions(form))
         self.form = self.functions.form
         self.polyhedron = game.polyhedron
-        self._constant: dict[int, tuple[Array, Array]] = {}
 
     def _form(self) -> GameForm:
         layout, stages = self.game.layout, self._stages
@@ -142,9 +141,10 @@ class Model:
                 self._first_states[number % len(self._first_states)], a, prices, data
             )
             found.slopes[row] += slopes
-            jacobians = self._constant.get(number) or stages.second_order(a, prices, data, *trajectory)
             if self.form.is_affine:
-                self._constant = {number: jacobians}
+                jacobians = stages.constant_jacobians(data)
+            else:
+                jacobians = stages.second_order(a, prices, data, *trajectory)
             found.M[row] += jacobians[0]
             found.A[row, path] = jacobians[1]
         # A closed loop that has just touched a limit starts where rounding breaks a row that no input can change.

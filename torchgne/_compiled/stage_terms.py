@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.memory import Memory
 from .expressions import expression, where_defined
 from .form import GameForm
 from .library import Kernel, casadi
@@ -38,6 +39,7 @@ class StageTerms:
         self._places = np.hstack([np.arange(own.start, own.stop).reshape(horizon, -1) for own in form.players])
         self._order = np.argsort(self._places.ravel())
         self._owners = np.repeat(np.arange(len(self._dims)), self._dims)
+        self._constant: Memory[tuple[Array, Array]] = Memory(1)
         self._first_order, self._second_order = self._kernels(casadi())
 
     def _kernels(self, ca: Any) -> tuple[Kernel, Kernel]:
@@ -83,6 +85,16 @@ class StageTerms:
     def first_order(self, start: Array, a: Array, y: Array, data: Array) -> list[Array]:
         """Of one instance: the slopes, the rows' values and hidden terms, the states, and the costates."""
         return [each[0] for each in self._first_order(1, start, a, y, data.reshape(-1))]
+
+    def constant_jacobians(self, data: Array) -> tuple[Array, Array]:
+        """`second_order` of a linear-quadratic game. In closed loop, each step asks for the same."""
+
+        def at_zero() -> tuple[Array, Array]:
+            states = self._horizon * self._states
+            a, y = np.zeros(self._form.size), np.zeros(self._form.path_count)
+            return self.second_order(a, y, data, np.zeros(states), np.zeros(states * len(self._dims)))
+
+        return self._constant.recall(data.tobytes(), at_zero)
 
     def second_order(self, a: Array, y: Array, data: Array, path: Array, costates: Array) -> tuple[Array, Array]:
         """The Jacobians of the slopes and of the rows."""

@@ -14,7 +14,7 @@ from .._compiled.model import Model
 from .._core import autodiff, deadline, transforms
 from .._core.caching import cached_property
 from .._core.tensors import WIDE, as_data, check_count, check_positive, common_batch, finite_or_zero, left_axis, select
-from .._lowered.facts import Facts
+from .._lowered.facts import Facts, Matrices
 from .._lowered.footprint import least_footprint
 from .._lowered.game import LoweredGame
 from ..games import PseudoGame
@@ -47,6 +47,8 @@ class Options:
     require_proof: bool = False
     proof_budget: int | None = None
     compiled: bool = False
+    # The caller keeps the multipliers' graph.
+    priced: bool = True
 
     def __post_init__(self) -> None:
         limit = math.inf if self.time_limit is None else check_positive(self.time_limit, "time_limit", or_zero=True)
@@ -102,6 +104,11 @@ class Request:
     @cached_property
     def facts(self) -> Facts:
         return Facts(self.game)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """Those of all instances."""
+        return Matrices(self.facts, None)
 
     @property
     def may_fall_back(self) -> bool:

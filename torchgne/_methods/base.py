@@ -60,7 +60,8 @@ class Task:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Matrices(self.request.facts, None if self.index is None else self.index.numpy(force=True))
+        request = self.request
+        return request.matrices if self.index is None else Matrices(request.facts, self.index.numpy(force=True))
 
     @property
     def history(self) -> History:

@@ -18,7 +18,6 @@ from .._core.tensors import WIDE, matvec
 from .._core.tolerances import ATTAINABLE
 from .._driver.request import Request
 from .._lowered.equilibrium import cost_field, prices, stationarity
-from .._lowered.facts import Matrices
 from .._lowered.polyhedron import linear_rows
 from ..training import Solution
 
@@ -55,9 +54,11 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
         wanted = torch.where(kept, torch.cat([-slopes, region.values(x + dx)], -1), torch.cat([bounds, -dy], -1))
         step_x, step_y = matvec(inverse, wanted - wanted.detach()).split([size, y.shape[-1]], -1)
         dx, dy = dx + step_x, dy + step_y
-    left = slopes + matvec(M, step_x) + matvec(A.mT, step_y)
-    multipliers = prices(game, left * ~kept[..., :size], y + dy, False)
-    multipliers = solution.multipliers + (multipliers - multipliers.detach())
+    multipliers = solution.multipliers
+    if request.options.priced:
+        left = slopes + matvec(M, step_x) + matvec(A.mT, step_y)
+        moving = prices(game, left * ~kept[..., :size], y + dy, False)
+        multipliers = multipliers + (moving - moving.detach())
     profile = (x + dx).to(game.dtype)
     if steps > 1:
         profile, multipliers = (
@@ -68,7 +69,7 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
 
 def _inverses(request: Request, verdict: Verdict) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
     """Those of the active systems; the free variables and tight rows; and the matrices of the field and the rows."""
-    matrices, batch = Matrices(request.facts, None), request.batch
+    matrices, batch = request.matrices, request.batch
     game = matrices.affine
     if not matrices.monotone.all():
         return None

@@ -91,7 +91,7 @@ class EquilibriumLayer(nn.Module):
             batched = _batched((inputs, named_inputs), game.batch_shape) if self.warm_start else []
             fits = fits and all(map(_follows, batched, self._inputs))
             self._inputs = batched
-        solution = solve_as_told(game, previous if fits else None, self._options, self._compiled)
+        solution = solve_as_told(game, previous if fits else None, self._options | {"priced": False}, self._compiled)
         report(solution, self._options.get("strict", False))
         with autodiff.no_graph():
             self.solution = solution._detached()
