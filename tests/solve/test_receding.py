@@ -36,6 +36,15 @@ def test_cars_keep_apart_in_a_closed_loop():
     assert torch.cat(least, -1).amin(-1).abs().max() < 1e-8
 
 
+def test_the_last_plan_serves_after_a_bound_has_been_lifted():
+    controller = tg.RecedingHorizon(game := Linear(3))
+    controller(game.x0)
+    plan = game.controls(controller.plan)
+    game.constraint_modules[-1].upper.fill_(torch.inf)
+    with pytest.warns(tg.ConvergenceWarning, match="1 fell back on the rest of the last plan"):
+        assert torch.equal(controller(tensor([90] * 6)), plan[1])
+
+
 def test_a_failed_instance_follows_its_last_plan_and_the_others_go_on():
     game = Linear(3, x0=torch.zeros(2, 6, dtype=torch.float64))
     controller = tg.RecedingHorizon(game)

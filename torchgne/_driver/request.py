@@ -47,7 +47,7 @@ class Options:
     require_proof: bool = False
     proof_budget: int | None = None
     compiled: bool = False
-    # The caller keeps the multipliers' graph.
+    # Whether the multipliers need gradients. Those of a layer do not.
     priced: bool = True
 
     def __post_init__(self) -> None:

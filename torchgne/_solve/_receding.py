@@ -83,6 +83,8 @@ class RecedingHorizon(nn.Module):
             plan = plan.nan_to_num(0.0)
             if start is not None:
                 plan = select(falls_back, start.profile, plan)
+            # A bound that has become finite, or infinite, changes the multipliers' columns.
+            if start is not None and start.multipliers.shape == prices.shape:
                 prices = select(falls_back, start.multipliers, prices)
         with autodiff.no_graph():
             self._path_columns = game.horizon * (game._path_count or 0)
