@@ -5,6 +5,7 @@ steps do not shrink.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,9 +38,7 @@ def iterate(
             # On a bound, a curvature may be infinite, and is then given as 0.
             np.copyto(diagonal, curvature, where=(diagonal == 0) & ((x == base.lower) | (x == base.upper)))
         curvature = diagonal
-        local = AffineGame(
-            M, q, base.lower - x, base.upper - x, base.A, -base.excess(x), base.equalities, base.dims, count
-        )
+        local = replace(base, M=M, q=q, lower=base.lower - x, upper=base.upper - x, b=-base.excess(x))
         going = running & np.isfinite(q).all(-1) & is_monotone(M)
         overshot = running & ~going & (number > 0)
         move, found, _ = guessing.solve(local, going, prices, _GUESSES)

@@ -101,8 +101,9 @@ class Profile:
         widths = self._reach[1]
         if quadratic := self.game.known_quadratic:
             # Only sizes come from the record. The slopes that they judge are those of the user's code.
-            field = self.region.where_defined(quadratic.field(self.x))
-            return measure(quadratic.field, self.region, self.x, field, widths, self.eps, lambda: False)
+            recorded = partial(quadratic.field, self.game.offset)
+            field = self.region.where_defined(recorded(self.x))
+            return measure(recorded, self.region, self.x, field, widths, self.eps, lambda: False)
         field_at = stacked(self.field_at, self.game.payoffs.deviation_cost)
         return measure(field_at, self.region, self.x, self.field, widths, self.eps, self._has_kinks)
 

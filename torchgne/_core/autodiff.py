@@ -198,9 +198,8 @@ def hessian_rows(function: Callable[[Tensor, slice], Tensor], x: Tensor, cost: i
             # A view would keep all copies' slopes alive.
             return slopes.detach().clone(), pull_back(slopes, (copies,))[0]
 
-    found = [rows(part) for part in chunks(x.shape[-1], x.numel() * cost, x)]
-    slopes, stacked = found[0] if len(found) == 1 else map(torch.cat, zip(*found), (-1, 0))
-    return slopes, finite_or_zero(stacked.movedim(0, -2))
+    slopes, stacked = zip(*(rows(part) for part in chunks(x.shape[-1], x.numel() * cost, x)))
+    return torch.cat(slopes, -1), finite_or_zero(torch.cat(stacked).movedim(0, -2))
 
 
 def block_jacobians(output: Tensor, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

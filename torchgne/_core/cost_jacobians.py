@@ -35,8 +35,8 @@ def with_field(utilities: Utilities, layout: Layout, a: Tensor, cost: int = 1) -
     """The field and its Jacobian, from one evaluation per variable, which touches `cost` entries per entry of `a`."""
 
     def owners_utility(copies: Tensor, rows: slice) -> Tensor:
-        owners = layout.owner[rows].view(-1, *(1,) * a.ndim)
-        return utilities(copies).gather(-1, owners.expand(*copies.shape[:-1], 1))
+        index = left_axis(layout.owner[rows, None], a.ndim - 1).expand(*copies.shape[:-1], 1)
+        return utilities(copies).gather(-1, index)
 
     slopes, rows = autodiff.hessian_rows(owners_utility, a, cost)
     return -slopes, -cast(rows, WIDE)

@@ -117,13 +117,13 @@ class Sparse:
     def apply(self, x: Tensor) -> Tensor:
         rows, columns = self.positions
         if self._suits_scipy(x):
-            return _times(self._csr, x)
+            return scipy_product(self._csr, x)
         return scattered(self.values * x.index_select(-1, columns), rows, self.pattern.shape[0])
 
     def transpose(self, y: Tensor) -> Tensor:
         rows, columns = self.positions
         if self._suits_scipy(y):
-            return _times(self._csr.T, y)
+            return scipy_product(self._csr.T, y)
         return scattered(self.values * y.index_select(-1, rows), columns, self.pattern.shape[1])
 
     def _suits_scipy(self, x: Tensor) -> bool:
@@ -184,6 +184,6 @@ def _diagonal(size: int) -> Pattern:
     return Pattern(np.arange(size), np.arange(size), (size, size))
 
 
-def _times(matrix: Any, x: Tensor) -> Tensor:
+def scipy_product(matrix: Any, x: Tensor) -> Tensor:
     product = matrix @ (x if x.ndim == 1 else x.reshape(-1, x.shape[-1]).mT).numpy()
     return torch.from_numpy(np.ascontiguousarray(product.T)).reshape(*x.shape[:-1], matrix.shape[0])

@@ -11,7 +11,7 @@ from .._core.arrays import Array, flat, times
 from .._core.tensors import WIDE
 from .._core.tolerances import ATTAINABLE
 from .game import LoweredGame
-from .polyhedron import linear_rows, stacked
+from .polyhedron import Polyhedron
 
 # The least curvature in any direction, as a share of the variables' own, at which a game counts as strongly monotone.
 MODULUS = 1e-6
@@ -36,17 +36,15 @@ class AffineGame:
 
     @staticmethod
     def of(game: LoweredGame, field: tuple[Tensor, Tensor], index: Array | None = None) -> "AffineGame":
-        region, batch, size = game.constraints(WIDE).region, game.batch_shape, game.layout.size
+        region, batch = game.constraints(WIDE).region, game.batch_shape
         M, q = flat(field[0], 2, batch, index), flat(field[1], 1, batch, index)
         M = M + _own_halves(game.dims) * (M.swapaxes(1, 2) - M)
-        rows, first = linear_rows(region), 0
+        first = 0
         equalities: list[int] = []
         for block in region.blocks:
             equalities += range(first, first + block.count * block.equality)
             first += block.count
-        A = stacked([flat(operator.matrix(), 2, batch, index) for operator, _ in rows] or [np.zeros((1, 0, size))])
-        b = stacked([flat(offset, 1, batch, index) for _, offset in rows] or [np.zeros((1, 0))])
-        lower, upper = flat(region.lower, 1, batch, index), flat(region.upper, 1, batch, index)
+        lower, upper, A, b = (game.polyhedron if index is None else Polyhedron(region, batch, index)).arrays
         return AffineGame(
             M, q, lower, upper, -A, b, equalities, game.dims, batch.numel() if index is None else len(index)
         )

@@ -70,11 +70,6 @@ def _without_walls(region: Region, field: Callable[[Tensor], Tensor], batch: tor
     return region.fixing(center.masked_fill(~pinned | field(center).isfinite(), math.nan))
 
 
-def cost_field(game: LoweredGame, x: Tensor) -> Tensor:
-    """It is differentiable."""
-    return -autodiff.attached_gradient(lambda b: game.precisely(game.payoffs.deviations, x, b), x)
-
-
 def stationarity(game: LoweredGame, x: Tensor, y: Tensor, general: bool) -> Tensor:
     """The cost field less the rows' force: what the bounds must balance. It is differentiable.
 
@@ -82,7 +77,7 @@ def stationarity(game: LoweredGame, x: Tensor, y: Tensor, general: bool) -> Tens
     """
     region, layout = game.constraints(WIDE).region, game.layout
     if autodiff.tracking():
-        field = cost_field(game, x)
+        field = game.cost_field(x)
         force = region.attached_force
     else:
         field, force = game.precisely(game.payoffs.field, x), region.force

@@ -173,6 +173,10 @@ class LoweredGame:
         """That of the field at a float64 point. One that is constant is computed once."""
         return self.precisely(lambda a: self.constant.at(self.payoffs, a), x)
 
+    def cost_field(self, x: Tensor) -> Tensor:
+        """The field at a float64 point. It is differentiable."""
+        return -autodiff.attached_gradient(partial(self.precisely, self.payoffs.deviations, x), x)
+
     def suggested_response(self, x: Tensor, kind: str) -> Tensor | None:
         """At float64 profiles of the whole game."""
         found = self.precisely(lambda a: self.source.suggested_response(a, kind), x)
@@ -203,7 +207,7 @@ class LoweredGame:
         if program is None or not program.trace.differentiable or program.trains_curvature:
             return self.precisely(self.payoffs.field, zero).to(WIDE)
         with torch.enable_grad():
-            return -autodiff.attached_gradient(partial(self.precisely, self.payoffs.deviations, zero), zero)
+            return self.cost_field(zero)
 
     @cached_property
     def quadratic(self) -> SparseQuadratic | None:
@@ -214,7 +218,7 @@ class LoweredGame:
             return None
         with autodiff.no_graph():
             zero = self.like.new_zeros(*self.batch_shape, size, dtype=WIDE)
-            found = SparseQuadratic.of(partial(self.precisely, payoffs.values), lambda: self.offset, zero, self.layout)
+            found = SparseQuadratic.of(partial(self.precisely, payoffs.values), zero, self.layout)
         return None if found is None or self.source.custom_functions() else found
 
     @property

@@ -43,14 +43,16 @@ _REMEMBERED_ENTRIES = 2**16
 class Polyhedron:
     """`lower <= x <= upper`, and the rows `A x + b >= 0`. The first axis holds the instances, or has length 1."""
 
-    def __init__(self, region: Region, batch: torch.Size) -> None:
+    def __init__(self, region: Region, batch: torch.Size, index: Array | None = None) -> None:
+        """Of the instances `index` of the flattened batch, or of all."""
         self._region = region
         self._batch = batch
-        self.lower = flat(region.lower, 1, batch)
-        self.upper = flat(region.upper, 1, batch)
-        rows = [(flat(A.matrix(), 2, batch), flat(b, 1, batch)) for A, b in linear_rows(region)]
+        self._index = index
+        self.lower = flat(region.lower, 1, batch, index)
+        self.upper = flat(region.upper, 1, batch, index)
+        rows = [(flat(A.matrix(), 2, batch, index), flat(b, 1, batch, index)) for A, b in linear_rows(region)]
         none = np.zeros((1, 0, self.lower.shape[-1])), np.zeros((1, 0))
-        self.A, self.b = map(stacked, zip(*rows or [none]))
+        self.A, self.b = map(_stacked, zip(*rows or [none]))
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -68,8 +70,8 @@ class Polyhedron:
         whole, batch = self._region, self._batch
         region = Region(whole.lower, whole.upper, [block for block in whole.blocks if block.is_linear])
         shared = all(len(array) == 1 for array in self.arrays)
-        center = flat(region.center(batch), 1, batch)
-        lower, upper = (flat(side, 1, batch).copy() for side in region.enclosure)
+        center = flat(region.center(batch), 1, batch, self._index)
+        lower, upper = (flat(side, 1, batch, self._index).copy() for side in region.enclosure)
         return Surroundings(lower, upper, center[:1].copy() if shared else center.copy())
 
 
@@ -77,7 +79,7 @@ def linear_rows(region: Region) -> list[tuple[Rows, Tensor]]:
     return [rows for block in region.blocks if (rows := block.affine())]
 
 
-def stacked(parts: Sequence[Array]) -> Array:
+def _stacked(parts: Sequence[Array]) -> Array:
     longest = max(map(len, parts))
     return parts[0] if len(parts) == 1 else np.concatenate([part.repeat(longest // len(part), 0) for part in parts], 1)
 

@@ -10,7 +10,7 @@ from .._algorithms.active_newton import Outcome
 from .._certify.certifier import Candidate
 from .._certify.verdict import Verdict
 from .._core import kinks
-from .._core.arrays import Array
+from .._core.arrays import Array, flat
 from .._core.caching import cached_property
 from .._core.tensors import WIDE
 from .._driver.request import Request
@@ -113,6 +113,16 @@ class Task:
         shape = data.shape[data.ndim - event :]
         data = data.expand((*self.request.batch, *shape))
         return data if self.index is None else data.reshape(self.request.batch.numel(), *shape)[self.index]
+
+    def start_or(self, center: Array) -> Array:
+        """`(m, D)`: the user's start where it is finite, and else `center`."""
+        request = self.request
+        start = np.empty((self.batch.numel(), center.shape[-1]))
+        start[...] = center
+        if request.x0 is None:
+            return start
+        given = flat(request.x0, 1, request.batch, None if self.index is None else self.index.numpy())
+        return np.where(np.isfinite(given).all(-1, keepdims=True), given, start)
 
     def narrowed(self, mask: Tensor) -> "Task | None":
         """The task of the masked instances, which have had an attempt; `None` if there are none."""

@@ -91,16 +91,12 @@ def _largest(table: torch.Tensor) -> torch.Tensor:
 
 def _start(task: Task, model: Model) -> tuple[Array, Array]:
     """The user's, or one that is drawn, or else the centre."""
-    request, index, count = task.request, task.instances, task.batch.numel()
-    x, y = np.empty((count, model.form.size)), np.zeros((count, len(model.form.linear)))
-    x[...] = of(model.polyhedron.surroundings.center, index)
-    numbers = None if task.index is None else task.index.numpy()
-    if request.x0 is not None:
-        given = flat(request.x0, 1, request.batch, numbers)
-        x = np.where(np.isfinite(given).all(-1, keepdims=True), given, x)
+    request, index = task.request, task.instances
+    x = task.start_or(of(model.polyhedron.surroundings.center, index))
+    y = np.zeros((len(x), len(model.form.linear)))
     if request.multipliers is not None:
         prices = _largest(request.multipliers) if request.game.is_general else request.multipliers
-        y[...] = flat(prices, 1, request.batch, numbers)
+        y[...] = flat(prices, 1, request.batch, None if task.index is None else task.index.numpy())
     if request.starts is not None:
         lanes = task.lanes.reshape(task.batch)
         drawn = diverse_starts(task.game, lanes, request.options.seed, direct=True).to(torch.float64)

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._algorithms import josephy
 from .._certify.certifier import Candidate
-from .._core.arrays import flat
 from .._driver.request import Request
 from .._driver.solution import Solution
 from .._lowered.affine import has_redundant_rows
@@ -32,10 +31,7 @@ class Linearisation(MatrixMethod):
         if task.hint is not None:
             return None
         game, base = task.game, task.matrices.affine
-        start = np.broadcast_to(game.polyhedron.surroundings.center, (base.count, game.layout.size))
-        if task.request.x0 is not None:
-            given = flat(task.request.x0, 1, task.request.batch, task.matrices.index)
-            start = np.where(np.isfinite(given).all(-1, keepdims=True), given, start)
+        start = task.start_or(game.polyhedron.surroundings.center)
         with np.errstate(all="ignore"):
             x, prices, steps, settled = josephy.iterate(partial(linearised, game), base, start, _STEPS)
             finished = settled & ~has_redundant_rows(base, x, prices)

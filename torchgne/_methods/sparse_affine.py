@@ -39,10 +39,10 @@ class SparseAffine(Method):
             return None
         zero = game.like.new_zeros(*game.batch_shape, game.layout.size, dtype=WIDE)
         rows = region.rows(zero).sparse()
-        given = rows.values, region.values(zero), region.lower, region.upper
-        entries, b, lower, upper = (flat(data, 1, game.batch_shape)[0] for data in given)
+        given = game.offset, rows.values, region.values(zero), region.lower, region.upper
+        q, entries, b, lower, upper = (flat(data, 1, game.batch_shape)[0] for data in given)
         A = rows.pattern.csr(entries)
-        problem = SparseGame(quadratic.M, quadratic.q, A, b, region.equality.numpy(), lower, upper)
+        problem = SparseGame(quadratic.M, q, A, b, region.equality.numpy(), lower, upper)
         with np.errstate(all="ignore"):
             found = sparse_affine.solve(problem, min(_STEPS, task.request.options.max_steps or _STEPS))
         return None if found is None else candidate_of([found])

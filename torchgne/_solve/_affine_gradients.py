@@ -17,7 +17,7 @@ from .._core.arrays import flat, times
 from .._core.tensors import WIDE, matvec
 from .._core.tolerances import ATTAINABLE
 from .._driver.request import Request
-from .._lowered.equilibrium import cost_field, prices, stationarity
+from .._lowered.equilibrium import prices, stationarity
 from .._lowered.polyhedron import linear_rows
 from ..training import Solution
 
@@ -49,7 +49,7 @@ def attach_if_affine(solution: Solution, verdict: Verdict, request: Request) -> 
             slopes = autodiff.traced(stationarity, game, x + dx, y + dy, False)
         else:
             # The rows' force has derivatives only through the rows, or through an earlier step.
-            slopes = cost_field(game, x) if program.trains_curvature else source.offset + matvec(M, x)
+            slopes = game.cost_field(x) if program.trains_curvature else source.offset + matvec(M, x)
         bounds = torch.where(low, region.lower, region.upper).nan_to_num(posinf=0.0, neginf=0.0) - (x + dx)
         wanted = torch.where(kept, torch.cat([-slopes, region.values(x + dx)], -1), torch.cat([bounds, -dy], -1))
         step_x, step_y = matvec(inverse, wanted - wanted.detach()).split([size, y.shape[-1]], -1)
