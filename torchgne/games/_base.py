@@ -22,20 +22,6 @@ from ..constraints._nonlinear import Form, Nonlinear
 from . import _arguments, _probes, _subclasses
 from ._programs import COPIES, Traced
 
-# Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
-_SHORTCUTS = (
-    "deviation_utilities",
-    "_cost_field",
-    "_regret_gradients",
-    "_cost_jacobian",
-    "_own_hessians",
-    "_affine_field",
-    "_tables",
-    "_affine",
-    "_linear_in_own_action",
-    "_structured",
-)
-
 
 class PseudoGame(nn.Module):
     """A game whose players may share constraints. Subclass it and write `utilities`.
@@ -74,15 +60,8 @@ class PseudoGame(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-
-        def depth(name: str) -> int:
-            return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
-
         cls._own_forward = cls.forward is not PseudoGame.forward and _arguments.takes_one_argument(cls.forward)
-        written = min(depth("utilities"), depth("forward")) if cls._own_forward else depth("utilities")
-        for name in _SHORTCUTS:
-            if depth(name) > written:
-                setattr(cls, name, getattr(PseudoGame, name))
+        _subclasses.withdraw_shortcuts(cls, PseudoGame, own_forward=cls._own_forward)
 
     def __init__(
         self,

@@ -1,15 +1,40 @@
-"""Tells whether a user's subclass leaves a ready-made game as it is, and so keeps what is known of that game."""
+"""What a subclass keeps of its base: the closed forms, and what is known of a ready-made game."""
 
 import inspect
 
 from torch import nn
 
+# Methods that a subclass may override for speed. They hold only for the `utilities` they were written for.
+_SHORTCUTS = (
+    "deviation_utilities",
+    "_cost_field",
+    "_regret_gradients",
+    "_cost_jacobian",
+    "_own_hessians",
+    "_affine_field",
+    "_tables",
+    "_affine",
+    "_linear_in_own_action",
+    "_structured",
+)
 # They have no part in a game's values.
 _HARMLESS = frozenset(
     {"__init__", "__repr__", "__str__", "extra_repr", "suggested_start", "suggested_response", "_own_forward"}
 )
 # `torch.compile` warns of `functools.cache`, and in torch 2.6 fails on a local frozenset.
 _MEMBERS: dict[type, tuple[set[str], set[str]]] = {}
+
+
+def withdraw_shortcuts(subclass: type, plain: type, *, own_forward: bool) -> None:
+    """Those that were written for older utilities become the `plain` class's again."""
+
+    def depth(name: str) -> int:
+        return next(index for index, base in enumerate(subclass.__mro__) if name in vars(base))
+
+    written = min(depth("utilities"), depth("forward")) if own_forward else depth("utilities")
+    for name in _SHORTCUTS:
+        if depth(name) > written:
+            setattr(subclass, name, getattr(plain, name))
 
 
 def is_unchanged(game: nn.Module) -> bool:
